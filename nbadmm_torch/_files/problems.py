@@ -1,0 +1,66 @@
+"""Saying what is wrong with a file, once and in one line."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+MAX_BYTES = 4 * 2**30
+LOSSY = "JPEG compression has altered the values, so they are no longer counts; use the raw file if you can"
+
+
+class FileError(ValueError):
+    """A file that cannot be read or written. The message is one line: the path and the cause."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+
+    def __str__(self) -> str:
+        path, cause = self.args
+        return f"{path}: {' '.join(cause.split())}"
+
+
+def warn(path: Path, message: str) -> None:
+    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=2)
+
+
+def check_claim(path: Path, shape: Sequence[int], dtype: DTypeLike, max_bytes: int) -> None:
+    """Refuse what a header describes unless it is an image of real numbers within the size limit."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "buif":
+        kind = {"O": "pickled Python objects", "c": "complex numbers", "V": "records"}.get(dtype.kind)
+        raise FileError(path, f"holds {kind or f'values of type {dtype}'}, not real numbers")
+    if len(shape) < 2 or min(shape) < 1:
+        raise FileError(path, f"holds an array of shape {tuple(shape)}, which is not an image")
+    size = math.prod(map(int, shape)) * dtype.itemsize
+    if size > max_bytes:
+        raise FileError(
+            path,
+            f"{'×'.join(map(str, shape))} values would take {size / 2**30:.3g} GiB, "
+            f"over the limit of {max_bytes / 2**30:.3g} GiB; raise it with --max-gib",
+        )
+
+
+@contextmanager
+def captured_log(name: str) -> Iterator[list[logging.LogRecord]]:
+    """Collect what a library logs instead of letting it print."""
+    records: list[logging.LogRecord] = []
+    logger = logging.getLogger(name)
+
+    def collect(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    level = logger.level
+    logger.setLevel(logging.WARNING)  # Some damage is only ever logged, so a silenced logger would hide it.
+    logger.addFilter(collect)
+    try:
+        yield records
+    finally:
+        logger.removeFilter(collect)
+        logger.setLevel(level)

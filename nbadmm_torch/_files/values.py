@@ -1,0 +1,29 @@
+"""Converting values to the output type without clipping them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .problems import FileError
+
+DTYPES = ("float32", "float64", "uint8", "uint16")
+
+
+def convert(path: Path, data: np.ndarray, dtype: str) -> np.ndarray:
+    """`data` as `dtype`, rounded if that is an integer type, and copied only if the type changes."""
+    if data.dtype == dtype:
+        return data
+    if np.dtype(dtype).kind == "f":
+        try:
+            with np.errstate(over="raise"):
+                return data.astype(dtype)
+        except FloatingPointError:
+            raise FileError(path, f"the values are too large for {dtype}; write float64") from None
+    low, high = np.rint([float(data.min()), float(data.max())]) + 0.0
+    if np.isnan(low):
+        raise FileError(path, f"{dtype} cannot hold the image's NaN pixels; write float32")
+    if low < 0 or high > np.iinfo(dtype).max:
+        raise FileError(path, f"values from {low:g} to {high:g} do not fit {dtype}; write float32")
+    if data.dtype.kind != "f":
+        return data.astype(dtype)
+    return np.rint(data, out=np.empty(data.shape, dtype), casting="unsafe")

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from nbadmm_torch._files import FileError, Picture, read_image, write_image
+
+pytestmark = pytest.mark.filterwarnings("error")
+MATRIX = [[5, 2.5, 1200], [7, 0, -3]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+        return read_image(tmp_path / "a.csv", **options).data
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "5,2.5,1200\n7,0,-3",
+        "5, 2.5, 1200,\r\n\r\n7, 0, -3,\r\n,,,\r\n",
+        "5\t2.5\t1200\r7\t0\t-3\r",
+        "5,\t2.5,\t1200\n7,\t0,\t-3\n",
+        "# saved by NumPy\n  5.0e0  2.5 1.2E+03\n  7  0  -3\n",
+        "5 2,5 1200\n7 0 -3\n",
+        "sep=;\n5;2,5;1.200\n7;0;−3\n",
+        "5;2,5;1\u00a0200\n7;0;-3\n",
+        '"5","2.5","1,200"\n"7","0","-3"\n',
+        '5,"2,5",1200\n7,0,-3\n',
+        " ,X0,X1,X2\n1,5,2.5,1200\n2,7,0,-3\n",
+        " \tLabel\tX0\tX1\tX2\n1\tcell\t5\t2.5\t1200\n2\tcell\t7\t0\t-3\n",
+        " ,X0,X1,X2,Note\nno.,adu,adu,adu,-\n1.0,5,2.5,1200,good\n2.0,7,0,-3,good\n",
+        "X0,X1,X2\n5,2.5,1200\n7,0,-3\n",
+        ",0,1,2\n0,5,2.5,1200\n1,7,0,-3\n",
+        '"V1" "V2" "V3"\n"1" 5 2.5 1200\n"2" 7 0 -3\n',
+        "Cell 4; raw,,\nExposure,100,\n,,\n5,2.5,1200\n7,0,-3\nEnd of export\n",
+        "Exported on 3 May 2024 at 10\n5 2.5 1200\n7 0 -3\n",
+        "Y0,5,2.5,1200\nY1,7,0,-3\n",
+        ",,,\n,5,2.5,1200\n,7,0,-3\n",
+    ],
+)
+def test_spellings_of_one_matrix(read, text):
+    assert_array_equal(read(text), MATRIX)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(read, encoding):
+    assert_array_equal(read("Größe in µm\n5;2,5;1200\n7;0;-3\n", encoding), MATRIX)
+
+
+def test_missing_cells_are_nan(read):
+    nan = np.nan
+    assert_array_equal(
+        read(",4,NaN\n#N/A,6,\nNA,1,2\n8,,3"), [[nan, 4, nan], [nan, 6, nan], [nan, 1, 2], [8, nan, 3]]
+    )
+
+
+def test_the_decimal_mark_can_be_given(read):
+    assert_array_equal(read("1,234;5\n6;7", decimal=","), [[1.234, 5], [6, 7]])
+    assert_array_equal(read("1,234;5\n6;7", decimal="."), [[1234, 5], [6, 7]])
+    assert_array_equal(read("1.234\t5.000\n6.000\t7.000"), [[1.234, 5], [6, 7]])
+
+
+def test_column_numbers_without_an_index(read):
+    with pytest.warns(UserWarning, match="line 1 was taken as column numbers"):
+        assert_array_equal(read("0,1,2\n5,2.5,1200\n7,0,-3"), MATRIX)
+    assert_array_equal(read("0,1,2\n3,4,5"), [[0, 1, 2], [3, 4, 5]])
+    assert_array_equal(read("0.0,1,2\n9,4,5"), [[0, 1, 2], [9, 4, 5]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("5;6\n1,234;7", "line 2: '1,234' .* --decimal"),
+        ("5\t6\n1.234\t7", "line 2: '1.234' .* --decimal"),
+        ("1,5;6\n2.5;7", "line 2: '2.5' .*--decimal"),
+        ("0,1,2\n9,4,5", "line 1: 0, 1, 2 could be column numbers"),
+        ("5,oops,7\n1,2,3", "line 1: 'oops' is not a number"),
+        ("5,6,7\n#DIV/0!,2,3", "line 2: '#DIV/0!' is not a number"),
+        ("5,6,7\n1,2", "line 2 has 2 values but line 1 has 3"),
+        ("5,6\n,\n1,2", "line 2 has only empty cells"),
+        ("Notes on the experiment\n", "no matrix"),
+        ("\n \n", "no matrix"),
+        ("PK\3\4\0\0", "binary"),
+    ],
+)
+def test_doubt_is_an_error(read, text, cause):
+    with pytest.raises(FileError, match=cause):
+        read(text)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("name", "delimiter"), [("a.csv", ","), ("a.txt", "\t")])
+def test_floats_round_trip(tmp_path, name, delimiter, dtype):
+    data = np.exp(np.random.default_rng(0).normal(0, 12, (9, 10))).astype(dtype)
+    data[0], data[-1] = np.arange(10), np.nan
+    write_image(tmp_path / name, Picture(data, "YX"), dtype=dtype)
+    assert_array_equal(np.loadtxt(tmp_path / name, dtype, delimiter=delimiter), data)
+    assert_array_equal(read_image(tmp_path / name).data.astype(dtype), data)

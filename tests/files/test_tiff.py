@@ -1,0 +1,203 @@
+import logging
+import struct
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+from nbadmm_torch._files import FileError, Picture, check_writable, read_image, write_image
+
+pytestmark = pytest.mark.filterwarnings("error")
+GREY = {"photometric": "minisblack"}
+
+
+def counts(*shape, dtype="u2"):
+    return np.random.default_rng(0).integers(0, np.iinfo(dtype).max, shape).astype(dtype)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "in.tif"
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out.tif"
+
+
+@pytest.mark.parametrize(
+    ("options", "mapped"),
+    [
+        ({}, True),
+        ({"byteorder": ">"}, True),
+        ({"bigtiff": True}, True),
+        ({"compression": "lzw"}, False),
+        ({"compression": "zlib", "predictor": True, "tile": (16, 16)}, False),
+    ],
+)
+def test_storage_does_not_change_the_values(path, options, mapped):
+    tifffile.imwrite(path, counts(5, 20, 30), **options)
+    picture = read_image(path)
+    assert_array_equal(picture.data, counts(5, 20, 30))
+    assert (picture.axes, picture.pixel_size, picture.unit) == ("QYX", {}, None)
+    assert isinstance(picture.data, np.memmap) == mapped
+
+
+def test_imagej_calibration_survives(path, out):
+    metadata = {"axes": "TZCYX", "unit": "nm", "spacing": 300, "finterval": 20, "tunit": "ms"}
+    tifffile.imwrite(path, counts(2, 4, 3, 6, 7), imagej=True, resolution=(1 / 50, 1 / 80), metadata=metadata)
+    picture = read_image(path)
+    assert picture.pixel_size == pytest.approx({"Z": 0.3, "Y": 0.08, "X": 0.05})
+    write_image(out, picture)
+    with tifffile.TiffFile(out) as file:
+        assert (file.series[0].axes, file.series[0].dtype) == ("TZCYX", np.float32)
+        assert file.pages[0].resolution == pytest.approx((20, 12.5))
+        written = [file.imagej_metadata[key] for key in ("unit", "spacing", "finterval")]
+        assert written == ["micron", pytest.approx(0.3), 0.02]
+        assert_array_equal(file.asarray(), counts(2, 4, 3, 6, 7))
+
+
+def test_ome_calibration_survives(path, out):
+    metadata = {"axes": "CZYX", "PhysicalSizeX": 65, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.065}
+    metadata |= {"PhysicalSizeZ": 0.2, "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite(path, counts(2, 3, 6, 7), ome=True, metadata=metadata, **GREY)
+    write_image(out, read_image(path))
+    with tifffile.TiffFile(out) as file:
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert file.series[0].axes == "CZYX"
+    assert [pixels[f"PhysicalSize{axis}"] for axis in "ZYX"] == pytest.approx([0.2, 0.065, 0.065])
+    assert [channel["Name"] for channel in pixels["Channel"]] == ["DAPI", "GFP"]
+
+
+@pytest.mark.parametrize(
+    ("density", "unit", "size"), [(300, "INCH", None), (1e5, "CENTIMETER", 0.1), (9, 1, None)]
+)
+def test_print_density_is_not_a_pixel_size(path, density, unit, size):
+    tifffile.imwrite(path, counts(6, 7), resolution=(density, density), resolutionunit=unit)
+    assert read_image(path).pixel_size.get("X") == pytest.approx(size)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "uint8"])
+@pytest.mark.parametrize("flavour", [None, "imagej", "ome"])
+@pytest.mark.parametrize(
+    ("axes", "shape"),
+    [
+        ("YX", (5, 3)),
+        ("ZYX", (3, 5, 4)),
+        ("CTYX", (2, 3, 5, 6)),
+        ("QQYX", (1, 3, 5, 6)),
+        ("YXS", (5, 6, 3)),
+        ("YXS", (5, 6, 4)),
+        ("YXS", (5, 6, 2)),
+        ("TSYX", (2, 3, 5, 6)),
+        ("YXC", (5, 6, 2)),
+    ],
+)
+def test_every_layout_reads_back(out, axes, shape, flavour, dtype):
+    picture = Picture(counts(*shape, dtype="u1"), axes, {"Y": 25.0, "X": 0.5}, "um", 2.0, flavour=flavour)
+    write_image(out, picture, dtype=dtype)
+    with tifffile.TiffFile(out) as file:
+        assert (file.series[0].axes, file.series[0].dtype) == (axes, dtype)
+        assert_array_equal(file.asarray(), picture.data)
+    again = read_image(out)
+    assert_array_equal(again.data, picture.data)
+    assert (again.pixel_size, again.frame_interval) == (pytest.approx(picture.pixel_size), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "photometric", "planar", "axes"),
+    [
+        ((5, 6, 4), "rgb", "contig", "YXS"),
+        ((4, 5, 6), "rgb", "separate", "SYX"),
+        ((5, 6, 2), "minisblack", "contig", "YX"),
+        ((2, 5, 6), "minisblack", "separate", "YX"),
+    ],
+)
+def test_alpha_is_set_aside_and_put_back(path, out, shape, photometric, planar, axes):
+    stored = counts(*shape)
+    tifffile.imwrite(path, stored, photometric=photometric, planarconfig=planar, extrasamples=["unassalpha"])
+    picture = read_image(path)
+    assert picture.axes == axes
+    write_image(out, replace(picture, data=picture.data * 0))
+    np.moveaxis(stored, -1 if planar == "contig" else 0, 0)[:-1] = 0
+    assert_array_equal(tifffile.imread(out), stored)
+    assert read_image(out).axes == axes
+
+
+def test_a_look_up_table_leaves_the_counts(path):
+    green = np.outer([0, 257, 0], np.arange(256)).astype("u2")
+    tifffile.imwrite(path, counts(5, 6, dtype="u1"), colormap=green)
+    assert_array_equal(read_image(path).data, counts(5, 6, dtype="u1"))
+
+
+def test_a_quantised_photograph_gives_its_colours(path):
+    image = Image.fromarray(counts(9, 8, 3, dtype="u1")).quantize(16)
+    image.save(path)
+    with pytest.warns(UserWarning, match="palette"):
+        assert_array_equal(read_image(path).data, image.convert("RGB"))
+
+
+def test_jpeg_compression_warns(path):
+    tifffile.imwrite(path, counts(16, 16, dtype="u1"), compression="jpeg")
+    with pytest.warns(UserWarning, match="no longer counts"):
+        read_image(path)
+
+
+def test_the_largest_series_is_read_with_a_warning(path):
+    tifffile.imwrite(path, counts(5, 5))
+    tifffile.imwrite(path, counts(20, 30), append=True)
+    with pytest.warns(UserWarning, match="2 image series, and only number 2"):
+        assert_array_equal(read_image(path).data, counts(20, 30))
+
+
+@pytest.mark.parametrize("compression", [None, "lzw"])
+@pytest.mark.parametrize("options", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}])
+def test_a_cut_stack_is_refused_or_whole(path, options, compression, caplog):
+    tifffile.imwrite(path, counts(5, 20, 30), compression=compression, **options)
+    content = path.read_bytes()
+    for length in range(6, len(content), 211):
+        path.write_bytes(content[:length])
+        try:
+            assert_array_equal(read_image(path).data, counts(5, 20, 30))
+        except FileError as error:
+            assert "truncated" in error.args[1]
+    assert not caplog.records
+
+
+def test_missing_pages_are_noticed_when_the_log_is_silenced(path, caplog):
+    caplog.set_level(logging.CRITICAL, "tifffile")
+    tifffile.imwrite(path, counts(5, 20, 30), compression="lzw", metadata=None)
+    with tifffile.TiffFile(path) as file:
+        end = file.pages[3].offset
+    path.write_bytes(path.read_bytes()[:end])
+    with pytest.raises(FileError, match="truncated"):
+        read_image(path)
+
+
+def test_a_broken_private_tag_is_no_obstacle(path):
+    tifffile.imwrite(path, counts(5, 6), extratags=[(65000, "s", 0, "vendor notes", True)])
+    with tifffile.TiffFile(path) as file:
+        at = file.pages[0].tags[65000].offset + 8
+    content = path.read_bytes()
+    path.write_bytes(content[:at] + struct.pack("<I", 10**9) + content[at + 4 :])
+    assert_array_equal(read_image(path).data, counts(5, 6))
+
+
+def test_a_huge_claim_is_refused(path):
+    tifffile.imwrite(path, counts(5, 6), metadata=None, compression="lzw")
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(10**6)
+    with pytest.raises(FileError, match=r"1000000×1000000 .* --max-gib"):
+        read_image(path)
+
+
+def test_an_ome_name_asks_for_ome(tmp_path):
+    write_image(tmp_path / "a.ome.tif", Picture(counts(2, 5, 6), "ZYX"))
+    with tifffile.TiffFile(tmp_path / "a.ome.tif") as file:
+        assert file.is_ome
+    with pytest.raises(FileError, match="cannot hold the axes QYX"):
+        check_writable(tmp_path / "b.ome.tif", Picture(counts(2, 5, 6), "QYX"))
