@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import torch
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +11,8 @@ def data():
     if not folder.is_dir():
         pytest.skip("the third-party data folder is absent")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

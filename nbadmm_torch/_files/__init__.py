@@ -1,6 +1,6 @@
 """Reading and writing image files, with their axes and calibration."""
 
-from .formats import READABLE, check_writable, default_output_name, read_image, write_image
+from .formats import READABLE, check_writable, default_output_name, images_in, read_image, write_image
 from .picture import Picture
 from .problems import MAX_BYTES, FileError
 from .values import DTYPES
@@ -13,6 +13,7 @@ __all__ = [
     "Picture",
     "check_writable",
     "default_output_name",
+    "images_in",
     "read_image",
     "write_image",
 ]

@@ -129,3 +129,14 @@ def _writer(path: Path) -> ModuleType:
         if path.name.lower().endswith(writer.ENDINGS):
             return writer
     raise FileError(path, "cannot write this format; end the name in .tif, .fits, .npy, .csv, .txt or .png")
+
+
+def images_in(folder: Path, *, recursive: bool = False) -> list[Path]:
+    """The readable files of a folder, in order of name. Hidden files are passed over."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"there is no folder {folder}")
+    paths = sorted(folder.rglob("*") if recursive else folder.iterdir())
+    found = [p for p in paths if p.is_file() and p.name.lower().endswith(READABLE) and not p.name.startswith(".")]
+    if not found:
+        raise FileError(folder, "holds no image that can be read")
+    return found

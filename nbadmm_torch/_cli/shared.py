@@ -1,0 +1,101 @@
+"""What the commands have in common: options, messages and progress."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import numpy as np
+
+Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write the result.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace existing files.")]
+PsfFile = Annotated[Path | None, typer.Option("--psf", help="A file with the point spread function.")]
+PsfSigma = Annotated[
+    str | None, typer.Option(help="A Gaussian PSF instead: its width in pixels, or one per axis as Z,Y,X.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="Seeds the random numbers.")]
+
+# What bad input raises. Anything else is a fault of ours, and keeps its traceback.
+USER_ERRORS = (ValueError, OSError, ImportError, FloatingPointError, MemoryError)
+
+
+def say(kind: str, message: object) -> None:
+    typer.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
+
+
+def reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each warning, and an error, as one line."""
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            try:
+                command(**arguments)
+            except USER_ERRORS as error:
+                say("error", error)
+                raise typer.Exit(1) from error
+
+    return wrapped
+
+
+def photographs_expected() -> None:
+    """A clean scene to degrade need not be counts, so JPEG is no cause for a warning."""
+    warnings.filterwarnings("ignore", message=".*JPEG.*")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on the terminal, and a function that takes the fraction done. Logs get every tenth."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with Progress(console=console, transient=True) as bar:
+            task = bar.add_task(label.replace("[", r"\["), total=1)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    shown = 0
+
+    def log(done: float) -> None:
+        nonlocal shown
+        if shown < int(done * 10) < 10:
+            shown = int(done * 10)
+            say(label, f"{done:.0%}")
+
+    yield log
+
+
+def numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers separated by commas, got {text!r}") from None
+
+
+def read_psf(file: Path | None, sigma: str | None) -> "tuple[np.ndarray | None, dict[str, float], str | None]":
+    """The PSF that the options describe, with its recorded pixel size and the unit of that."""
+    from nbadmm_torch._files import read_image
+    from nbadmm_torch._files.grey import grey_planes
+    from nbadmm_torch._ops.blur import gaussian_to_fit
+
+    if file is not None and sigma is not None:
+        raise ValueError("give --psf or --psf-sigma, not both")
+    if file is not None:
+        picture = read_image(file)
+        if sum(n > 1 for a, n in zip(picture.axes, picture.data.shape, strict=True) if a not in "YXS") > 1:
+            raise ValueError(f"{file} has the axes {picture.axes}, but a PSF has only YX or ZYX")
+        planes = grey_planes(picture)
+        return planes[0] if len(planes) == 1 else planes, dict(picture.pixel_size), picture.unit
+    if sigma is None:
+        return None, {}, None
+    widths = numbers(sigma, "--psf-sigma")
+    if len(widths) > 3:
+        raise ValueError(f"--psf-sigma takes one, two or three widths, got {sigma!r}")
+    return gaussian_to_fit(widths * 2 if len(widths) == 1 else widths).numpy(), {}, None

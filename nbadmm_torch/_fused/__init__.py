@@ -1,0 +1,1 @@
+"""The updates of `_ops.updates` as Numba kernels for the CPU, forward and backward."""

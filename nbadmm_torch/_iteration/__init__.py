@@ -1,0 +1,1 @@
+"""The ADMM iteration, written once, and the paper's solver on top of it."""

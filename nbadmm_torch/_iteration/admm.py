@@ -1,0 +1,115 @@
+"""One ADMM iteration, and a run of them.
+
+    minimise  NLL(v + background) + τ (‖w‖₁ − α‖w‖₂,₁)   subject to   v = Af,  w = Df,  p = f,  p ≥ 0
+
+Each constraint has its own penalty and its own scaled dual: data (v), edge (w) and sign (p).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint as checkpointed
+
+from nbadmm_torch._iteration.problem import Problem
+from nbadmm_torch._ops import updates as plain_updates
+from nbadmm_torch._ops.eager import is_eager
+
+Updates = Any  # Anything with the `data`, `prior` and `linear` of `_ops.updates`.
+
+
+class State(NamedTuple):
+    image: Tensor
+    blurred: Tensor
+    data_dual: Tensor
+    edge_dual: Tensor
+    sign_dual: Tensor
+
+    @staticmethod
+    def at(image: Tensor, blurred: Tensor) -> "State":
+        """Start from an image and its blur, with zero duals."""
+        shape = image.shape
+        duals = image.new_zeros(shape), image.new_zeros((image.ndim - 1, *shape)), image.new_zeros(shape)
+        return State(image.contiguous(), blurred.contiguous(), *duals)
+
+    def scene(self) -> Tensor:
+        """The next p: the image, projected onto f ≥ 0 as the iteration itself does."""
+        return (self.image + self.sign_dual).relu()
+
+
+class Rates(NamedTuple):
+    """The numbers of one iteration, a row per image, as each update takes them."""
+
+    data: Tensor
+    prior: Tensor
+    linear: Tensor
+
+
+def step(state: State, problem: Problem, rates: Rates, updates: Updates) -> State:
+    """One iteration: the proximal steps with their duals, then the image.
+
+    v ← nb_prox(Af + x)       x ← carry (x + Af − v)
+    w ← aitv_prox(Df + z)     z ← carry (z + Df − w)
+    p ← max(f + y, 0)         y ← carry (y + f − p)
+    f ← argmin β_v ‖Af − v + x‖² + β_w ‖Df − w + z‖² + β_p ‖f − p + y‖²
+    """
+    data_target, data_dual = updates.data(
+        state.blurred, state.data_dual, problem.counts, problem.background, problem.phi, rates.data
+    )
+    prior_target, edge_dual, sign_dual = updates.prior(
+        state.image, state.edge_dual, state.sign_dual, problem.tau, rates.prior, problem.stencil
+    )
+    blurred, image = updates.linear(
+        data_target, prior_target, problem.otf, problem.laplacian, rates.linear, problem.stencil
+    )
+    return State(image, blurred, data_dual, edge_dual, sign_dual)
+
+
+def rates_of(tau: Tensor, alpha: Tensor, old: Tensor, new: Tensor) -> list[Rates]:
+    """The rates of each iteration.
+
+    `tau` (a factor on the problem's) and `alpha` have the shape (iterations, batch). `old` and `new`
+    add an axis for the three log-penalties: those of the proximal steps, and of the image update.
+    """
+    s, edge_step = (-old[..., :2]).exp().unbind(-1)
+    carry, weights = (old - new).exp(), (new[..., 1:] - new[..., :1]).exp()
+    data = torch.stack([s, carry[..., 0]], -1)
+    prior = torch.cat([torch.stack([tau * edge_step, alpha], -1), carry[..., 1:], weights], -1)
+    return [Rates(*parts) for parts in zip(data.unbind(), prior.unbind(), weights.unbind(), strict=True)]
+
+
+def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates, checkpoint: bool) -> State:
+    """Take one step per entry of `rates`. Checkpointing keeps only every √n-th state for the backward pass."""
+    if checkpoint and torch.is_grad_enabled() and (torch.compiler.is_compiling() or is_eager()):
+        length = math.ceil(len(rates) ** 0.5)
+        for first in range(0, len(rates), length):
+            part = rates[first : first + length]
+            state = State(*checkpointed(_segment, problem, part, updates, *state, use_reentrant=False))
+        return state
+    for rate in rates:
+        state = step(state, problem, rate, updates)
+    return state
+
+
+def _segment(problem: Problem, rates: Sequence[Rates], updates: Updates, *state: Tensor) -> tuple[Tensor, ...]:
+    return tuple(run(State(*state), problem, rates, updates, checkpoint=False))
+
+
+def updates_for(backend: str, problem: Problem, *others: Tensor) -> Updates:
+    """The fastest updates that `backend` allows for the problem and the other tensors of the run."""
+    tensors = [problem.counts, problem.background, problem.phi, problem.tau, *others]
+    if problem.otf is not None:
+        tensors.append(problem.otf)
+    device = problem.counts.device
+    if backend == "fused" and device.type != "cpu":
+        raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
+    if backend == "torch" or device.type != "cpu" or not is_eager(*tensors):
+        return plain_updates
+
+    from nbadmm_torch._fused.updates import InPlace, Recorded  # Numba loads on first use.
+
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return Recorded()
+    return InPlace(problem.counts)

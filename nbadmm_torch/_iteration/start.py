@@ -1,0 +1,83 @@
+"""The scale of a measurement, and a smoothed image to start from."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.problem import Measurement, Problem
+from nbadmm_torch._ops.grid import Grid
+
+_DARKEST = 1e-8  # The mean count assumed for an image with none.
+
+
+class Scale(NamedTuple):
+    """One number per image each. Defaults are stated in these terms, to serve every count level.
+
+    The constants of the defaults were fitted for ten iterations on training photographs.
+    """
+
+    level: Tensor  # The mean count.
+    noise: Tensor  # The standard deviation of a count with that mean.
+    grain: Tensor  # That noise over the root mean square of the noise-free image.
+    sharpness: Tensor  # ‖psf‖₂: 1 without blur, about 0.28/σ for a 2-D Gaussian.
+
+    @staticmethod
+    def of(seen: Measurement) -> "Scale":
+        level, phi = seen.mean(seen.counts).clamp(min=_DARKEST), seen.mean(seen.phi)
+        noise = level.sqrt() * (1 + phi * level).sqrt()
+        power = (seen.mean(seen.counts.square()) - level) / (1 + phi)  # E g² − E g = (1 + φ) μ²
+        grain = (noise * torch.maximum(power, level.square()).rsqrt()).clamp(0.02, 4)
+        if seen.psf is None:
+            return Scale(level, noise, grain, torch.ones_like(level))
+        return Scale(level, noise, grain, seen.psf.square().flatten(1).sum(1).sqrt().expand_as(level))
+
+    def tau(self) -> Tensor:
+        return self.sharpness**0.5 * self.grain**0.25 / self.noise
+
+    def beta(self) -> Tensor:
+        return 1.15 * self.sharpness**0.3 / self.noise.square()
+
+    def log_penalties(self, beta: Tensor) -> Tensor:
+        """The data, edge and sign penalties that go with the data penalty `beta`, of shape (batch, 3)."""
+        return torch.stack([beta, beta * 20 * self.grain**1.8 * self.sharpness**-0.6, beta], -1).log()
+
+    def start_width(self) -> Tensor:
+        return 1.7 * self.grain**0.6 * self.sharpness**-0.25
+
+
+def smoothed(seen: Measurement, grid: Grid, width: Tensor) -> Tensor:
+    """The counts less the background, on the grid, under a Gaussian of `width` pixels per image.
+
+    Unobserved pixels are filled from their neighbours, or from the mean where they have none.
+    """
+    signal = seen.counts - seen.background
+    if seen.mask is None:
+        return gaussian_filter(grid.mirror(signal), grid, width)
+    weight = seen.mask.to(signal.dtype)
+    total, support = gaussian_filter(grid.mirror(torch.stack([signal * weight, weight])), grid, width)
+    mean = per_image(seen.mean(signal), signal)
+    return (total + 1e-2 * mean) / (support + 1e-2)
+
+
+def gaussian_filter(image: Tensor, grid: Grid, width: Tensor) -> Tensor:
+    """Diffusion for the time that gives a variance of `width`². Unlike a sampled spectrum, it never rings."""
+    spectrum = torch.fft.rfftn(image, dim=grid.axes)
+    time = width.square().view(-1, *(1,) * len(grid.shape))
+    factors = [(time * (k.cos() - 1)).exp() for k in grid.frequencies(image)]
+    return torch.fft.irfftn(spectrum * math.prod(factors[1:], start=factors[0]), grid.shape, grid.axes)
+
+
+def per_image(values: Tensor, like: Tensor) -> Tensor:
+    """One number per image, shaped to broadcast against the images `like`."""
+    return values.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def state_from(image: Tensor, problem: Problem) -> State:
+    """The state that starts at `image`, which lies on the grid."""
+    if problem.otf is None:
+        return State.at(image, image)
+    axes, shape = problem.grid.axes, problem.grid.shape
+    return State.at(image, torch.fft.irfftn(torch.fft.rfftn(image, dim=axes) * problem.otf, shape, axes))

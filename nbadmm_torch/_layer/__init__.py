@@ -1,0 +1,1 @@
+"""The unrolled layer, its learned parts and its file format."""

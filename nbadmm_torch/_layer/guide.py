@@ -1,0 +1,75 @@
+"""The two small networks by which an adaptive layer suits itself to each image."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.problem import Measurement, Problem
+from nbadmm_torch._iteration.start import Scale, per_image
+
+_COLUMNS = 5  # Offsets to log τ, α and the three log β.
+
+
+class Guide(nn.Module):
+    """A perceptron shifts the schedules, and a CNN redraws the τ map half way through.
+
+    Both see only dimensionless inputs and have bounded outputs, so data unlike the training set
+    can mistune the solver but cannot make it draw anything.
+    """
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__()
+        self.hidden = nn.Linear(4, 32)
+        self.offsets = nn.Linear(32, (iterations + 1) * _COLUMNS + 1)
+        self.convolutions = nn.ModuleList(
+            nn.Conv2d(inputs, outputs, 3, padding=reach, dilation=reach)
+            for inputs, outputs, reach in [(6, 16, 1), (16, 16, 2), (16, 16, 4), (16, 1, 1)]
+        )
+        with torch.no_grad():  # Start close to the plain layer.
+            for parameter in (*self.offsets.parameters(), *self.convolutions[-1].parameters()):
+                parameter *= 0.05
+
+    def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
+        """Offsets of shape (iterations, batch, 5), and the log of a factor on the start's width."""
+        overdispersion = 1 - 2 * scale.level / scale.noise.square()
+        # Well above zero where a few bright pixels hold most of the light.
+        peakedness = (scale.noise / (scale.grain * scale.level)).log().clamp(0, 1.5)
+        x = torch.stack([*_conditions(scale), overdispersion, 2 * peakedness - 0.5], -1)
+        x = functional.linear(x, *_weights(self.hidden, x)).tanh()
+        x = 0.3 * functional.linear(x, *_weights(self.offsets, x))
+        offsets = x[:, 1:].unflatten(1, (-1, _COLUMNS)).transpose(0, 1)
+        return offsets[1:] + offsets[0], x[:, 0]
+
+    def tau_factor(self, state: State, problem: Problem, scale: Scale) -> Tensor:
+        """A factor on τ for each pixel, computed at half resolution and, in 3-D, slice by slice."""
+        image = state.image
+        level, noise, *conditions = (per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale)))
+        residual = torch.where(problem.counts >= 0, problem.counts - state.blurred - problem.background, 0)
+        coarse = _halved(image)
+        mean = coarse.relu() + _halved(problem.background) + 0.1 * level
+        local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
+        unit = 0.3 * (noise * level).sqrt()
+        slopes = [(coarse.roll(-1, axis) - coarse.roll(1, axis)) / unit for axis in (-2, -1)]
+        features = [(local_noise / noise).log(), *(x.asinh() for x in (*slopes, _halved(residual) / local_noise))]
+        x = torch.stack([*features, *(c.expand_as(coarse) for c in conditions)], -1)
+        x = x.flatten(0, -4).permute(0, 3, 1, 2)  # Channels last is the fast layout.
+        for index, layer in enumerate(self.convolutions):
+            assert isinstance(layer, nn.Conv2d)
+            x = functional.conv2d(x.relu() if index else x, *_weights(layer, x), 1, layer.padding, layer.dilation)
+        factor = (3 * (x / 3).tanh()).exp()
+        return functional.interpolate(factor, image.shape[-2:], mode="bilinear").reshape(image.shape)
+
+
+def _conditions(scale: Scale) -> tuple[Tensor, Tensor]:
+    return scale.grain.log() + 1, scale.sharpness.log().clamp(min=-2.6) + 1.3
+
+
+def _weights(layer: nn.Linear | nn.Conv2d, like: Tensor) -> tuple[Tensor, Tensor]:
+    assert layer.bias is not None
+    return layer.weight.to(like), layer.bias.to(like)
+
+
+def _halved(field: Tensor) -> Tensor:
+    window = [min(size, 2) for size in field.shape[-2:]]
+    return functional.avg_pool2d(field, window, ceil_mode=True)

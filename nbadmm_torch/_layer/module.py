@@ -1,0 +1,304 @@
+"""`NBADMM`: a fixed number of ADMM iterations with learnable schedules."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from nbadmm_torch import _checks as checks
+from nbadmm_torch._checks import Backend, Boundary, Values
+from nbadmm_torch._iteration.admm import rates_of, run, updates_for
+from nbadmm_torch._iteration.problem import Measurement, axis_weights, measurement, on_grid
+from nbadmm_torch._iteration.start import Scale, per_image, smoothed, state_from
+from nbadmm_torch._layer import storage
+from nbadmm_torch._layer.guide import Guide
+from nbadmm_torch._ops.blur import normalised, spatial_rank
+from nbadmm_torch._ops.nb_prox import nonnegative
+
+_PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
+_WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can reach zero or infinity.
+
+
+class Schedule(NamedTuple):
+    """The values in use, in the paper's units, each of shape (iterations, *leading axes)."""
+
+    tau: Tensor
+    alpha: Tensor
+    beta: Tensor
+
+
+class NBADMM(nn.Module):
+    """Restore counts by `iterations` ADMM steps on NLL(Af + background) + τ·AITV(f), f ≥ 0.
+
+    Args:
+        psf: The blur, or `None` for none. Leading axes broadcast against the counts' if `ndim` is given.
+        r: The dispersion; `math.inf` is Poisson. It broadcasts against the counts.
+        tau: The regularisation weight, a number or a map. `None` takes it from each image.
+        alpha: The weight of the isotropic term, from 0 to 1: one number, or one per iteration.
+        beta: The first penalty on the data constraint. `None` takes it from each image.
+        sigma: The growth of the penalties per iteration.
+        learn: Which of "tau", "alpha", "beta", "r" and "psf" are parameters; the rest are buffers.
+            The τ and β schedules are factors on the values above, and start at 1.
+        boundary: "open" leaves what lies outside the frame unknown; "periodic" wraps around.
+        backend: "torch", "fused" (CPU kernels) or "auto". Under a compiler or a `torch.func`
+            transform the kernels step aside for plain tensor operations.
+        adaptive: Add two small networks that fit the schedules and a τ map to each image.
+        checkpoint: Recompute activations in the backward pass, so that memory grows as √iterations.
+        spacing: The pixel size along each axis, for anisotropic voxels.
+
+    Ten iterations are not a converged solution, and learned ones are better for it. To minimise
+    the objective itself, take a few hundred with `sigma=1`.
+
+    >>> layer = NBADMM(torch.ones(3, 3), r=10)
+    >>> image = layer(torch.poisson(torch.full((4, 1, 32, 32), 20.0)))
+    >>> image.shape, image.requires_grad
+    (torch.Size([4, 1, 32, 32]), True)
+    """
+
+    log_tau: Tensor
+    raw_alpha: Tensor
+    log_beta: Tensor
+    base_tau: Tensor | None
+    base_beta: Tensor | None
+    raw_r: Tensor
+    raw_psf: Tensor | None
+
+    def __init__(
+        self,
+        psf: Values | None,
+        r: Values,
+        *,
+        iterations: int = 10,
+        tau: Values | None = None,
+        alpha: Values | Sequence[float] = 0.1,
+        beta: float | None = None,
+        sigma: float = 1.02,
+        learn: Iterable[str] = ("tau", "alpha", "beta"),
+        boundary: Boundary = "open",
+        ndim: int | None = None,
+        backend: Backend = "auto",
+        adaptive: bool = False,
+        checkpoint: bool = False,
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        checks.check_boundary(boundary)
+        checks.check_backend(backend)
+        self.iterations = checks.whole_number(iterations, "iterations")
+        self.sigma = checks.number(sigma, "sigma", 1)
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        for name in self.learn:
+            checks.check_choice(name, "learn", ("tau", "alpha", "beta", "r", "psf"))
+        self.boundary, self.ndim, self.backend, self.checkpoint = boundary, ndim, backend, checkpoint
+
+        kernel, dispersion = None if psf is None else _kept(psf, "psf"), _kept(r, "r")
+        rank = spatial_rank(kernel, ndim)
+        self.spacing = None if spacing is None else tuple(1 / w for w in axis_weights(spacing, len(spacing)))
+        checks.check_r(dispersion)
+        if kernel is not None:
+            normalised(kernel, rank)
+        if "r" in self.learn:
+            checks.check_finite(dispersion, "r, to be learned,")
+            dispersion = dispersion.log()
+        if "psf" in self.learn:
+            if kernel is None:
+                raise ValueError('learn includes "psf", so psf must be a first guess, not None')
+            kernel = normalised(kernel, rank)
+            kernel = kernel.clamp(min=1e-6 * kernel.detach().max()).log()  # A zero could never grow.
+
+        alphas = _kept(alpha, "alpha")
+        checks.check_fits("alpha", alphas.shape, (self.iterations,))
+        checks.check_alpha(alphas)
+        for name, value in (("tau", tau), ("beta", beta)):
+            base = None if value is None else _kept(value, name)
+            if base is not None:
+                checks.check_positive(base, name)
+            self._hold(f"base_{name}", base, learned=False)
+        if beta is not None:
+            checks.number(beta, "beta")
+        self._hold("log_tau", torch.zeros(self.iterations), "tau" in self.learn)
+        self._hold("raw_alpha", alphas.expand(self.iterations).clone(), "alpha" in self.learn)
+        self._hold("log_beta", torch.zeros(self.iterations, 3), "beta" in self.learn)
+        self._hold("raw_r", dispersion, "r" in self.learn)
+        self._hold("raw_psf", kernel, "psf" in self.learn)
+        self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
+
+    def _hold(self, name: str, value: Tensor | None, learned: bool) -> None:
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif learned and value is not None:
+            self.register_parameter(name, nn.Parameter(value.detach()))
+        else:
+            self.register_buffer(name, value)
+
+    @property
+    def r(self) -> Tensor:
+        """The dispersion, as given or as learned."""
+        return self.raw_r.exp() if "r" in self.learn else self.raw_r
+
+    @property
+    def psf(self) -> Tensor | None:
+        """The PSF, as given or as learned, normalised to sum 1."""
+        psf = self._psf()
+        return None if psf is None else normalised(psf, spatial_rank(psf, self.ndim))
+
+    def _psf(self) -> Tensor | None:
+        if self.raw_psf is None or "psf" not in self.learn:
+            return self.raw_psf
+        return self.raw_psf.flatten(-spatial_rank(self.raw_psf, self.ndim)).softmax(-1).view_as(self.raw_psf)
+
+    def forward(
+        self,
+        counts: Values,
+        *,
+        psf: Values | None = None,
+        r: Values | None = None,
+        tau: Values | None = None,
+        mask: Values | None = None,
+        background: Values | None = None,
+        init: Values | None = None,
+    ) -> Tensor:
+        """The restored scene, never negative, in the shape of `counts`.
+
+        `psf`, `r` and `tau` replace the layer's own for this call. `mask` is True where a pixel was
+        observed, `background` adds to the blurred scene, and `init` replaces the smoothed start.
+        """
+        seen = self._measurement(counts, psf, r, mask, background)
+        with _full_precision(seen.counts.device):
+            return self._unroll(seen, self.base_tau if tau is None else tau, init).reshape(seen.shape)
+
+    def schedule(self, counts: Values) -> Schedule:
+        """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
+        seen = self._measurement(counts, None, None, None, None)
+        scale = Scale.of(seen)
+        factor, alpha, log_beta, _ = self._plan(seen, scale)
+        tau = factor * seen.mean(_tau_field(seen, scale, self.base_tau))
+        shape = (self.iterations, *seen.shape[: -seen.ndim])
+        return Schedule(tau.reshape(shape), alpha.reshape(shape), log_beta[..., 0].exp().reshape(shape))
+
+    def _measurement(
+        self, counts: Values, psf: Values | None, r: Values | None, mask: Values | None, background: Values | None
+    ) -> Measurement:
+        psf, r = self._psf() if psf is None else psf, self.r if r is None else r
+        return measurement(counts, psf, r, ndim=self.ndim, mask=mask, background=background)
+
+    def _plan(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Per iteration and image: the factor on τ, α and the log-penalties. Then the start's width."""
+        raw = torch.cat([self.log_tau[:, None], self.raw_alpha[:, None], self.log_beta], 1).to(seen.counts)
+        raw, width = raw[:, None].expand(-1, len(seen.counts), -1), scale.start_width()
+        if self.guide is not None:
+            offsets, log_stretch = self.guide.schedule_offsets(seen, scale)
+            raw, width = raw + offsets, width * log_stretch.exp()
+        logs = raw.clamp(-_WIDEST_FACTOR, _WIDEST_FACTOR)
+        # α bounces off 0 and 1. Unlike a sigmoid or a clamp, that reaches both and keeps a gradient there.
+        alpha = raw[..., 1] % 2
+        alpha = torch.where(alpha > 1, 2 - alpha, alpha)
+        beta = scale.beta() if self.base_beta is None else self.base_beta.to(raw).reshape(1).expand_as(width)
+        growth = math.log(self.sigma) * torch.arange(self.iterations, dtype=raw.dtype, device=raw.device)
+        return logs[..., 0].exp(), alpha, scale.log_penalties(beta) + growth[:, None, None] + logs[..., 2:], width
+
+    def _unroll(self, seen: Measurement, tau: Values | None, init: Values | None) -> Tensor:
+        scale = Scale.of(seen)
+        factor, alpha, log_beta, width = self._plan(seen, scale)
+        problem = on_grid(seen, _tau_field(seen, scale, tau), self.boundary, axis_weights(self.spacing, seen.ndim))
+        # As in the paper, β changes just before the image update, so proximal steps use the one before.
+        rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
+        if init is None:
+            state = state_from(nonnegative(smoothed(seen, problem.grid, width)), problem)
+        else:
+            start = seen.field(init, "init").expand(seen.counts.shape)
+            checks.check_finite(start, "init")
+            state = state_from(problem.grid.mirror(start), problem)
+
+        weights = () if self.guide is None else tuple(self.guide.parameters())
+        updates = updates_for(self.backend, problem, state.image, rates[0].prior, *weights)
+        if self.guide is not None:
+            early = self.iterations * 2 // 5
+            state, rates = run(state, problem, rates[:early], updates, self.checkpoint), rates[early:]
+            problem = problem._replace(tau=problem.tau * self.guide.tau_factor(state, problem, scale))
+        state = run(state, problem, rates, updates, self.checkpoint)
+        return problem.grid.crop(state.scene()).contiguous()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the layer and its configuration to one safetensors file, atomically."""
+        storage.write(Path(path), self._stored())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Rebuild a layer from `save` or from a training checkpoint. No code in the file is run."""
+        stored = storage.read(Path(path))
+        try:
+            return cls._from_stored(stored)
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{path} does not hold a whole model: {' '.join(str(error).split())}") from error
+
+    @classmethod
+    def pretrained(cls, psf: Values | None, r: Values, **options: Any) -> Self:
+        """The adaptive ten-iteration layer shipped in the package, trained on photographs.
+
+        `options` are the constructor's, except those that the training fixed: `iterations`, `alpha`,
+        `sigma` and `adaptive`.
+        """
+        return cls.load(_PRETRAINED)._retargeted(psf, r, **options)
+
+    def _retargeted(self, psf: Values | None, r: Values, **options: Any) -> Self:
+        """A new layer with these schedules, for another PSF and dispersion."""
+        fixed = {"iterations": self.iterations, "sigma": self.sigma, "adaptive": self.guide is not None}
+        with torch.random.fork_rng(devices=[]):
+            layer = type(self)(psf, r, alpha=0.0, **fixed, **options)  # type: ignore[arg-type]
+        own = ("raw_psf", "raw_r", "base_tau", "base_beta")
+        layer.load_state_dict({k: v for k, v in self.state_dict().items() if k not in own}, strict=False)
+        return layer
+
+    def _stored(self) -> storage.Stored:
+        names = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing")
+        config = {name: getattr(self, name) for name in names} | {"adaptive": self.guide is not None}
+        return storage.Stored(config, dict(self.state_dict()))
+
+    @classmethod
+    def _from_stored(cls, stored: storage.Stored) -> Self:
+        tensors, config = stored.tensors, stored.config
+        if config["iterations"] != len(tensors["log_tau"]):
+            raise ValueError("its schedules do not match its number of iterations")
+        for name, tensor in tensors.items():
+            if name != "raw_r":
+                checks.check_finite(tensor, name)
+        psf = torch.ones_like(tensors["raw_psf"]) if "raw_psf" in tensors else None
+        bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
+        with torch.random.fork_rng(devices=[]):
+            layer = cls(psf, torch.ones_like(tensors["raw_r"]), **bases, **config)
+        layer.load_state_dict(tensors, assign=True)
+        return layer
+
+    def extra_repr(self) -> str:
+        psf = None if self.raw_psf is None else "×".join(map(str, self.raw_psf.shape))
+        r = f"{self.r.item():g}" if self.raw_r.numel() == 1 and not self.raw_r.is_meta else "tensor"
+        return (
+            f"psf={psf}, r={r}, iterations={self.iterations}, sigma={self.sigma:g}, learn={self.learn}, "
+            f"boundary={self.boundary!r}, backend={self.backend!r}"
+        )
+
+
+def _kept(value: Any, name: str) -> Tensor:
+    """A private copy of a constructor argument, unless the caller wants its gradient."""
+    if not isinstance(value, Tensor):
+        return checks.as_tensor(value, name).to(torch.get_default_dtype(), copy=True)
+    tensor = checks.as_float(value, name)
+    return tensor if tensor.requires_grad else tensor.clone()
+
+
+def _tau_field(seen: Measurement, scale: Scale, tau: Values | None) -> Tensor:
+    if tau is None:
+        return per_image(scale.tau(), seen.counts)
+    field = seen.field(tau, "tau")
+    checks.check_positive(field, "tau")
+    return field
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

@@ -1,0 +1,1 @@
+"""Differentiable operations in plain PyTorch. They define what the fused kernels must compute."""

@@ -1,0 +1,75 @@
+"""The periodic grid on which the FFTs run, and the place of the image in it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_LEAST_MARGIN = 4  # Pixels between opposite edges, so that they do not drag on each other.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A frame of `frame` pixels, centred on a grid of `shape` pixels."""
+
+    frame: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def around(frame: tuple[int, ...], psf_shape: tuple[int, ...], boundary: str) -> "Grid":
+        """The frame itself if periodic; otherwise a fast grid on which the blur does not wrap."""
+        if boundary == "periodic":
+            return Grid(tuple(frame), tuple(frame))
+        margins = [max(k // 2 * 2, _LEAST_MARGIN) for k in psf_shape]
+        return Grid(tuple(frame), tuple(fast_size(n + m) for n, m in zip(frame, margins, strict=True)))
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    def crop(self, field: Tensor) -> Tensor:
+        for axis, n, size in zip(self.axes, self.frame, self.shape, strict=True):
+            field = field.narrow(axis, (size - n) // 2, n)
+        return field
+
+    def pad(self, image: Tensor, value: float) -> Tensor:
+        """Extend `image` to the grid with a constant."""
+        widths: list[int] = []
+        for n, size in zip(self.frame, self.shape, strict=True):
+            widths = [(size - n) // 2, (size - n + 1) // 2, *widths]
+        return torch.nn.functional.pad(image, widths, value=value)
+
+    def mirror(self, image: Tensor) -> Tensor:
+        """Extend `image` to the grid as `c b a | a b c`. Axes of size 1 are left to broadcast."""
+        for axis, n, size in zip(self.axes, self.frame, self.shape, strict=True):
+            if size == n or image.shape[axis] != n:
+                continue
+            before, after = (size - n) // 2, (size - n + 1) // 2
+            if after <= n:
+                left, right = image.narrow(axis, 0, before), image.narrow(axis, n - after, after)
+                image = torch.cat([left.flip(axis), image, right.flip(axis)], axis)
+            else:
+                index = torch.arange(-before, n + after, device=image.device) % (2 * n)
+                image = image.index_select(axis, torch.minimum(index, 2 * n - 1 - index))
+        return image
+
+    def frequencies(self, like: Tensor) -> list[Tensor]:
+        """Angular frequencies of each axis, shaped to broadcast over the output of `rfftn`."""
+        result = []
+        for axis, size in zip(self.axes, self.shape, strict=True):
+            k = torch.arange(size // 2 + 1 if axis == -1 else size, dtype=like.dtype, device=like.device)
+            result.append((torch.minimum(k, size - k) * (2 * torch.pi / size)).view(-1, *(1,) * (-axis - 1)))
+        return result
+
+
+def fast_size(least: int) -> int:
+    """The first multiple of 4 from `least` on with no prime factor above 11."""
+    size = (least + 3) // 4 * 4
+    while True:
+        rest = size
+        for prime in (2, 3, 5, 7, 11):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return size
+        size += 4

@@ -1,0 +1,1 @@
+"""Learning schedules: data, losses and the loop."""

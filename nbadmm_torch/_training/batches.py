@@ -1,0 +1,56 @@
+"""Batches that depend on the seed and the step alone, so that resumed and distributed runs repeat."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import default_collate
+
+from nbadmm_torch import _checks as checks
+from nbadmm_torch._training.losses import layer_in, prediction_loss, supervised_loss
+
+_HIDDEN_SHARE = 0.1
+
+
+def batch_of(data: Any, positions: Iterable[int], seed: int, *, shuffle: bool = True) -> dict[str, Tensor]:
+    """The samples at `positions` of an endless stream of epochs over `data`."""
+    samples = []
+    for position in positions:
+        epoch, index = divmod(position, len(data))
+        if shuffle:
+            index = int(np.random.default_rng([seed, 0, epoch]).permutation(len(data))[index])
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(np.random.default_rng([seed, 1, position]).integers(2**62)))
+            samples.append(_sample(data[index]))
+    shapes = {tuple(sample["counts"].shape) for sample in samples}
+    if len(shapes) > 1:
+        raise ValueError(f"data has images of several shapes, {sorted(shapes)}; crop them to one")
+    return default_collate(samples)
+
+
+def _sample(item: Any) -> dict[str, Tensor]:
+    if not isinstance(item, Mapping):
+        item = dict(zip(("counts", "clean"), item if isinstance(item, tuple | list) else [item], strict=False))
+    if "counts" not in item:
+        raise ValueError(f'a sample of data must have "counts", got the keys {list(item)}')
+    sample = {name: checks.as_float(value, name).as_subclass(Tensor) for name, value in item.items()}
+    rank = sample["counts"].ndim  # With one rank, values still line up once they are batched.
+    sample = {name: value.reshape((1,) * (rank - value.ndim) + value.shape) for name, value in sample.items()}
+    if "clean" not in sample:
+        sample["hidden"] = torch.rand(sample["counts"].shape) < _HIDDEN_SHARE
+    return sample
+
+
+def loss_on(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
+    """The supervised loss if the batch has clean images, else that of its hidden pixels."""
+    layer = layer_in(model)
+    arguments = {name: value.to(layer.log_tau.device) for name, value in batch.items()}
+    for name in {"r", "psf"} & set(layer.learn):  # The layer's own are the ones being learned.
+        arguments.pop(name, None)
+    counts = arguments.pop("counts")
+    if "clean" in arguments:
+        clean = arguments.pop("clean")
+        return supervised_loss(model(counts, **arguments), clean)
+    return prediction_loss(model, counts, arguments.pop("hidden"), arguments)

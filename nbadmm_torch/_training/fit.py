@@ -1,0 +1,167 @@
+"""A small training loop: repeatable, resumable, and the same on one process or several."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from nbadmm_torch import _checks as checks
+from nbadmm_torch._atomic import check_output
+from nbadmm_torch._layer import storage
+from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._ops.blur import spatial_rank
+from nbadmm_torch._training.batches import batch_of, loss_on
+
+_GUIDE_PACE = 0.2  # Network weights take smaller steps than schedules.
+_LONGEST_GRADIENT = 0.5  # Near a jump of the non-convex prox, one pixel can have a huge gradient.
+
+
+@dataclasses.dataclass
+class History:
+    """The training loss of every step, and the validation loss by step."""
+
+    loss: list[float] = dataclasses.field(default_factory=list)
+    validation: dict[int, float] = dataclasses.field(default_factory=dict)
+
+
+def fit(
+    layer: NBADMM,
+    data: Any,
+    *,
+    steps: int = 300,
+    batch_size: int = 8,
+    lr: float = 0.03,
+    validation: Any = None,
+    seed: int = 0,
+    path: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    every: int = 100,
+    progress: Callable[[History], None] | None = None,
+) -> History:
+    """Train `layer` in place with Adam and a cosine decay, and return the losses.
+
+    `data` and `validation` are datasets or lists. A sample is `counts`, `(counts, clean)`, or a dict
+    of "counts", optionally "clean", and any arguments of the layer's call. Without clean images,
+    training is self-supervised as in `holdout_loss`.
+
+    Every `every` steps and at the end, the layer is validated and written to `path`. `resume=True`
+    continues from that file if it exists; otherwise an existing file is refused. In an initialised
+    process group, the ranks share each batch. A non-finite loss raises `FloatingPointError` before
+    it reaches the layer or the file.
+
+    >>> clean = torch.rand(6, 1, 16, 16) * 20
+    >>> len(fit(NBADMM(None, r=math.inf), list(zip(torch.poisson(clean), clean)), steps=3).loss)
+    3
+    """
+    for name, value in (("steps", steps), ("batch_size", batch_size), ("every", every)):
+        checks.whole_number(value, name)
+    settings = {"batch_size": batch_size, "seed": checks.whole_number(seed, "seed", 0)}
+    lr = checks.number(lr, "lr", 0)
+    if len(data) == 0 or (validation is not None and len(validation) == 0):
+        raise ValueError("data and validation must not be empty")
+    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+    if batch_size % ranks:
+        raise ValueError(f"batch_size={batch_size} must be a multiple of the {ranks} processes")
+
+    optimizer, history, file = _optimizer(layer), History(), None if path is None else Path(path)
+    if file is None and resume:
+        raise ValueError("resume needs the path of a checkpoint")
+    if file is not None and file.exists():
+        if not resume:
+            raise FileExistsError(f"{file} exists; resume it, or choose another path")
+        history = _restore(file, layer, optimizer, settings)
+    if file is not None:
+        check_output(file, force=True)
+    model = DistributedDataParallel(layer) if ranks > 1 else layer
+
+    with _rank_pinned(layer):
+        for step in range(len(history.loss), steps):
+            pace = min(1, (step + 1) / min(30, steps / 10)) * (1 + math.cos(math.pi * step / steps)) / 2
+            for group in optimizer.param_groups:
+                group["lr"] = lr * pace * group["share"]
+            batch = batch_of(data, range(step * batch_size + rank, (step + 1) * batch_size, ranks), seed)
+            history.loss.append(_descend(model, optimizer, loss_on(model, batch), ranks, step))
+            if rank == 0 and ((step + 1) % every == 0 or step + 1 == steps):
+                if validation is not None:
+                    history.validation[step + 1] = _validate(layer, validation, seed)
+                if file is not None:
+                    _save(file, layer, optimizer, settings | dataclasses.asdict(history))
+            if rank == 0 and progress is not None:
+                progress(history)
+    return history
+
+
+def _optimizer(layer: NBADMM) -> torch.optim.Adam:
+    groups = [
+        {"params": [parameter], "share": _GUIDE_PACE if name.startswith("guide.") else 1.0}
+        for name, parameter in layer.named_parameters()
+        if parameter.requires_grad
+    ]
+    if not groups:
+        raise ValueError("layer has nothing to learn: its learn argument is empty, or it is frozen")
+    return torch.optim.Adam(groups, betas=(0.9, 0.99))
+
+
+@contextmanager
+def _rank_pinned(layer: NBADMM) -> Iterator[None]:
+    """A batch of PSFs has leading axes, so their rank no longer tells the layer its own."""
+    given = layer.ndim
+    layer.ndim = spatial_rank(layer.raw_psf, given)
+    try:
+        yield
+    finally:
+        layer.ndim = given
+
+
+def _descend(model: nn.Module, optimizer: torch.optim.Optimizer, loss: torch.Tensor, ranks: int, step: int) -> float:
+    optimizer.zero_grad()
+    loss.backward()
+    length, value = nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT), loss.detach() / ranks
+    if ranks > 1:
+        distributed.all_reduce(value)
+    if not (value.isfinite() and length.isfinite()):
+        raise FloatingPointError(
+            f"the loss or its gradient is non-finite at step {step + 1}; training stopped, and the last "
+            "checkpoint is unchanged. Check the data for NaN, or lower lr"
+        )
+    optimizer.step()
+    return value.item()
+
+
+@torch.no_grad()
+def _validate(layer: NBADMM, data: Any, seed: int) -> float:
+    losses = [loss_on(layer, batch_of(data, [index], seed, shuffle=False)) for index in range(len(data))]
+    return torch.stack(losses).mean().item()
+
+
+def _save(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, training: dict[str, Any]) -> None:
+    state = optimizer.state_dict()["state"]
+    moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
+    storage.write(path, dataclasses.replace(layer._stored(), training=training, optimizer=moments))
+
+
+def _restore(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, settings: dict[str, int]) -> History:
+    stored = storage.read(path)
+    if stored.training is None:
+        raise ValueError(f"{path} is a saved model, not a checkpoint; load it and train it to another path")
+    ours = settings | {"iterations": layer.iterations, "learn": list(layer.learn), "adaptive": bool(layer.guide)}
+    for name, value in ours.items():
+        if (theirs := (stored.training | stored.config)[name]) != value:
+            raise ValueError(f"cannot resume {path}: it was trained with {name}={theirs}, not {value}")
+    try:
+        layer.load_state_dict(stored.tensors)
+    except RuntimeError as error:
+        raise ValueError(f"cannot resume {path} with this layer: {' '.join(str(error).split())}") from error
+    state: dict[int, dict[str, torch.Tensor]] = {}
+    for key, moment in stored.optimizer.items():
+        index, name = key.split(".")
+        state.setdefault(int(index), {})[name] = moment
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+    return History(stored.training["loss"], {int(k): v for k, v in stored.training["validation"].items()})
