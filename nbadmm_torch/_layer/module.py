@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
-from nbadmm_torch._iteration.admm import rates_of, run, updates_for
-from nbadmm_torch._iteration.problem import Measurement, axis_weights, measurement, on_grid
+from nbadmm_torch._iteration.admm import State, rates_of, run, step, updates_for
+from nbadmm_torch._iteration.problem import Measurement, Problem, axis_weights, measurement, on_grid
 from nbadmm_torch._iteration.start import Scale, per_image, smoothed, state_from
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.guide import Guide
@@ -129,9 +129,9 @@ class NBADMM(nn.Module):
         self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
 
     def _hold(self, name: str, value: Tensor | None, learned: bool) -> None:
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        elif learned and value is not None:
+        if value is None or isinstance(value, nn.Parameter):  # torch.export fails on a buffer that is None.
+            setattr(self, name, value)
+        elif learned:
             self.register_parameter(name, nn.Parameter(value.detach()))
         else:
             self.register_buffer(name, value)
@@ -170,7 +170,10 @@ class NBADMM(nn.Module):
         """
         seen = self._measurement(counts, psf, r, mask, background)
         with _full_precision(seen.counts.device):
-            return self._unroll(seen, self.base_tau if tau is None else tau, init).reshape(seen.shape)
+            scale = Scale.of(seen)
+            field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
+            problem, _, state = self._unroll(seen, scale, field, init)
+            return problem.grid.crop(state.scene()).contiguous().view(seen.shape)
 
     def schedule(self, counts: Values) -> Schedule:
         """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
@@ -202,10 +205,10 @@ class NBADMM(nn.Module):
         growth = math.log(self.sigma) * torch.arange(self.iterations, dtype=raw.dtype, device=raw.device)
         return logs[..., 0].exp(), alpha, scale.log_penalties(beta) + growth[:, None, None] + logs[..., 2:], width
 
-    def _unroll(self, seen: Measurement, tau: Values | None, init: Values | None) -> Tensor:
-        scale = Scale.of(seen)
+    def _unroll(self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None) -> tuple[Problem, Tensor, State]:
+        """The problem, Af before the last iteration, and the state after it."""
         factor, alpha, log_beta, width = self._plan(seen, scale)
-        problem = on_grid(seen, _tau_field(seen, scale, tau), self.boundary, axis_weights(self.spacing, seen.ndim))
+        problem = on_grid(seen, tau, self.boundary, axis_weights(self.spacing, seen.ndim))
         # As in the paper, β changes just before the image update, so proximal steps use the one before.
         rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
         if init is None:
@@ -221,8 +224,8 @@ class NBADMM(nn.Module):
             early = self.iterations * 2 // 5
             state, rates = run(state, problem, rates[:early], updates, self.checkpoint), rates[early:]
             problem = problem._replace(tau=problem.tau * self.guide.tau_factor(state, problem, scale))
-        state = run(state, problem, rates, updates, self.checkpoint)
-        return problem.grid.crop(state.scene()).contiguous()
+        state = run(state, problem, rates[:-1], updates, self.checkpoint)
+        return problem, state.blurred, step(state, problem, rates[-1], updates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""

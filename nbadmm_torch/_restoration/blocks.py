@@ -1,0 +1,73 @@
+"""Measuring noise in 8×8 blocks, whose highest frequencies hold little else."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_SIDE = 8
+_K = np.arange(_SIDE)
+_DCT = np.cos(np.pi * np.outer(_K, _K + 0.5) / _SIDE) * np.sqrt(np.where(_K, 2, 1) / _SIDE)[:, None]
+_ORDER = _K[:, None] + _K
+_BANDS = (_ORDER >= 1) & (_ORDER <= 3), (_ORDER >= 4) & (_ORDER <= 6), _ORDER >= 8
+_FEWEST = 8  # Blocks to a bin.
+
+
+class Curve(NamedTuple):
+    """Variance against mean, with the variance's relative standard error."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+    correlated: bool
+
+
+def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -> Curve:
+    """The noise curve of planes, or of `repeated` frames along the first axis."""
+    values = np.where(valid, values, 0).astype(np.float64)
+    detail = values
+    if repeated:
+        detail, values = np.diff(values, axis=0) / np.sqrt(2), (values[1:] + values[:-1]) / 2
+        valid = valid[1:] & valid[:-1]
+    values, detail, valid = _blocks(values), _blocks(detail), _blocks(valid)
+    share = valid.mean((1, 2))
+    usable = share == 1 if (share == 1).sum() > 0.25 * (share > 0).sum() else share > 0.3
+    values, detail, valid, share = values[usable], detail[usable], valid[usable], share[usable]
+    mean, centre = ((x * valid).mean((1, 2)) / share for x in (values, detail))
+    energy = (_DCT @ ((detail - centre[:, None, None]) * valid) @ _DCT.T) ** 2 / share[:, None, None]
+    low, middle, high = (energy[:, band].mean(1) for band in _BANDS)
+
+    live = np.flatnonzero(high > 1e-24 * mean**2)  # Constant blocks are padding or clipping, or hold no count.
+    if len(live) < _FEWEST:
+        return Curve(np.empty(0), np.empty(0), np.empty(0), False)
+    bins = np.array_split(live[mean[live].argsort(kind="stable")], min(20, len(live) // _FEWEST))
+
+    # In the flattest blocks white noise has a level spectrum. Correlated noise falls off at the top,
+    # and faster there than below; the spectrum of a scene falls fastest at the bottom.
+    flat = [b[low[b].argsort()[: len(b) // 3]] for b in bins]
+    fall = np.median([middle[b].mean() / high[b].mean() for b in flat])
+    drop = np.median([np.median(low[b]) / max(np.median(middle[b]), 1e-300) for b in bins])
+    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall)
+    if correlated:
+        high = high * np.median([energy[b][:, _ORDER > 0].mean() / high[b].mean() for b in flat])
+    elif repeated:
+        high = energy[:, _ORDER > 0].mean(1)
+    else:
+        bins = [_untextured(b, middle, high) for b in bins]
+    variance = np.array([high[b].mean() for b in bins])
+    error = np.array([high[b].std() / np.sqrt(len(b)) for b in bins]) / variance
+    return Curve(np.array([mean[b].mean() for b in bins]), variance, error, correlated)
+
+
+def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Drop the blocks whose middle frequencies stand clear of the noise."""
+    ranked = members[middle[members].argsort()]
+    kept = len(ranked)
+    for _ in range(4):
+        kept = max(int((middle[ranked] < 2.6 * high[ranked[:kept]].mean()).sum()), len(ranked) // 8, 4)
+    return ranked[:kept]
+
+
+def _blocks(planes: np.ndarray) -> np.ndarray:
+    rows, columns = (size // _SIDE for size in planes.shape[-2:])
+    planes = planes.reshape(-1, *planes.shape[-2:])[:, : rows * _SIDE, : columns * _SIDE]
+    return planes.reshape(len(planes), rows, _SIDE, columns, _SIDE).swapaxes(2, 3).reshape(-1, _SIDE, _SIDE)

@@ -1,0 +1,124 @@
+"""From one frame to its recipe: the noise model first, then the regularisation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from nbadmm_torch._iteration.start import Scale
+from nbadmm_torch._restoration.blocks import curve_of
+from nbadmm_torch._restoration.frame import Frame
+from nbadmm_torch._restoration.noise import Noise, fit_noise, saturation_level
+from nbadmm_torch._restoration.recipe import Recipe, Setup, hiding
+from nbadmm_torch._restoration.search import Holdout, choose_alpha, choose_members
+
+_SEARCH_PIXELS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the caller fixed about the estimation."""
+
+    alpha: float | None
+    kinds: tuple[str, ...]
+    saturation: float | None
+    repeats: np.ndarray | None
+
+
+class Estimate(NamedTuple):
+    frame: Frame  # With every number filled in.
+    recipe: Recipe
+    converged: bool
+    notes: list[str]
+
+
+def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[float], None]) -> Estimate:
+    sample = frame.sample((1,) * setup.ndim if setup.psf is None else tuple(setup.psf.shape))
+    observed, notes = sample.observed(), []
+    if not observed.any():
+        raise ValueError("image has no observed pixel: all that were examined are NaN, infinite or masked")
+    saturation = saturation_level(sample.image[observed]) if wishes.saturation is None else wishes.saturation
+    saturated = observed & (sample.image >= saturation)
+    if (saturated == observed).all():
+        raise ValueError(f"every pixel of image is at or above saturation={saturation:g}")
+    if saturated.any():
+        notes.append(f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; they count as lower bounds")
+
+    found, correlated = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
+    frame, sample = replace(frame, **found), replace(sample, **found)
+    counts = ((sample.image.astype(np.float64) - sample.offset) / sample.gain)[observed]
+    pedestal = 0.0
+    if counts.min() < -0.01:
+        pedestal = min(-float(counts.min()), max(-1.5 * float(np.quantile(counts, 1e-3)), 0.0))
+        if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
+            notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
+
+    recipe = Recipe(setup, pedestal, saturation)
+    recipe = replace(recipe, scale=_scale(recipe, sample))
+    part = _part_to_search(sample, observed)
+    seen = replace(recipe, setup=replace(setup, dtype=torch.float32)).measurement(sample[part])
+    if saturated[part].any():
+        seen = hiding(seen, torch.from_numpy(saturated[part]).to(setup.device))
+    searched = setup if sample.image.shape[1:] == frame.image.shape else replace(setup, boundary="open")
+    holdout = Holdout(seen, replace(recipe, setup=searched), correlated)
+
+    # The blend does not depend on a given τ or α, so passing the reported ones back reproduces it.
+    if frame.tau is not None and len(wishes.kinds) == 1:
+        members = (holdout.default(wishes.kinds[0], 0.0),)
+    else:
+        members = choose_members(holdout, wishes.kinds, advance)
+    frame = replace(frame, tau=members[0].tau if frame.tau is None else frame.tau)
+    factor = (1.0 if np.ndim(frame.tau) else frame.tau) / members[0].tau
+    alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
+    recipe = replace(recipe, alpha=alpha, members=tuple(m._replace(tau=m.tau * factor) for m in members))
+    step = replace(holdout.recipe, alpha=alpha).fit(seen, members[0]).last_step
+    return Estimate(frame, recipe, step.square().mean().sqrt().item() < 0.1 * recipe.scale[1], notes)
+
+
+def _noise(
+    sample: Frame, valid: np.ndarray, saturation: float, repeats: np.ndarray | None, notes: list[str]
+) -> tuple[dict[str, float], bool]:
+    """Those of gain, offset and r that were not given, and whether neighbours are correlated."""
+    values = sample.image
+    if repeats is not None:
+        values, valid = repeats, np.isfinite(repeats) & (repeats < saturation)
+    gain, offset = sample.gain, sample.offset
+    if np.ndim(offset) or np.ndim(gain):  # Take the maps out, and fit what is left.
+        if repeats is not None:
+            raise ValueError("frames cannot be combined with a map of gain or offset")
+        if offset is not None:
+            values, offset = values - np.asarray(offset, np.float64), 0.0
+        if np.ndim(gain):
+            if offset is None:
+                notes.append("an offset cannot be estimated under a map of gain; it is taken as 0")
+            values, gain, offset = values / gain, 1.0, 0.0
+    curve = curve_of(values, valid, repeated=repeats is not None)
+    given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)))
+    noise, doubt = fit_noise(curve, values[valid], given)
+    if doubt:
+        notes.append(doubt)
+    if curve.correlated:
+        notes.append(
+            "the noise is correlated between neighbouring pixels, which the model does not describe; "
+            "the result may be under-smoothed, and gain and r are only effective values"
+        )
+    return {k: v for k, v in noise._asdict().items() if getattr(sample, k) is None}, curve.correlated
+
+
+def _scale(recipe: Recipe, sample: Frame) -> tuple[float, float, float]:
+    """Level, noise and grain of all the windows together."""
+    joined = replace(sample, **{name: np.concatenate(list(array)) for name, array in sample.maps().items()})
+    level, noise, grain, _ = Scale.of(recipe.measurement(joined))
+    return level.item(), noise.item(), grain.item()
+
+
+def _part_to_search(sample: Frame, observed: np.ndarray) -> np.ndarray:
+    """Windows from dim to bright, as many as the budget allows."""
+    space = tuple(range(1, observed.ndim))
+    usable = np.flatnonzero(observed.sum(space) >= observed.sum(space).max() / 4)
+    means = np.where(observed, sample.image, 0).sum(space, np.float64)[usable] / observed.sum(space)[usable]
+    count = min(len(usable), math.ceil(_SEARCH_PIXELS / observed[0].size))
+    return usable[means.argsort()[::-1][np.arange(count) * len(usable) // count]]

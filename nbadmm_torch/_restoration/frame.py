@@ -1,0 +1,65 @@
+"""One image with the maps that go with it, read a window at a time."""
+
+import itertools
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+Window = tuple[slice, ...]
+_WHOLE_UP_TO = 1 << 19  # Pixels. A larger image is represented by windows.
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Each field is `None`, a number, or an array (NumPy, memory-mapped or Dask) of the image's shape."""
+
+    image: Any
+    mask: Any = None
+    background: Any = None
+    gain: Any = None
+    offset: Any = None
+    r: Any = None
+    tau: Any = None
+
+    def maps(self) -> dict[str, Any]:
+        return {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
+
+    def __getitem__(self, index: Any) -> "Frame":
+        return replace(self, **{name: array[index] for name, array in self.maps().items()})
+
+    def sample(self, psf_shape: tuple[int, ...]) -> "Frame":
+        """The whole image, or windows spread evenly over it, in memory and stacked on a first axis."""
+        shape = self.image.shape
+        windows: list[Window] = [(slice(None),) * len(shape)]
+        if math.prod(shape) > _WHOLE_UP_TO:
+            usual, most = ((256, 256), (4, 4)) if len(shape) == 2 else ((32, 96, 96), (2, 2, 2))
+            spans = []
+            for n, side, reach, count in zip(shape, usual, psf_shape, most, strict=True):
+                side = min(n, max(side, reach))
+                count = min(count, n // side)
+                starts = [(2 * i + 1) * n // (2 * count) - side // 2 for i in range(count)]
+                spans.append([slice(start, start + side) for start in starts])
+            windows = list(itertools.product(*spans))
+            windows.append(self._brightest(windows[0]))
+        return replace(self, **{k: np.stack([np.asarray(a[w]) for w in windows]) for k, a in self.maps().items()})
+
+    def _brightest(self, like: Window) -> Window:
+        """A window on the brightest area, so that a small object in an empty field is not missed."""
+        stride = max(1, round((self.image.size / 2**20) ** (1 / len(like))))
+        coarse = self[(slice(None, None, stride),) * len(like)]
+        values = np.asarray(coarse.image, np.float32)
+        seen = np.isfinite(values) & (True if coarse.mask is None else np.asarray(coarse.mask, bool))
+        values = np.where(seen, values, -np.inf)
+        values = np.minimum(values, np.roll(values, 1, -1))  # One hot pixel is no object.
+        window = []
+        for at, span, n in zip(np.unravel_index(values.argmax(), values.shape), like, self.image.shape, strict=True):
+            side = span.stop - span.start
+            start = min(max(int(at) * stride - side // 2, 0), n - side)
+            window.append(slice(start, start + side))
+        return tuple(window)
+
+    def observed(self) -> np.ndarray:
+        finite = np.isfinite(self.image)
+        return finite if self.mask is None else finite & np.asarray(self.mask, bool)

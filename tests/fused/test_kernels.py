@@ -1,0 +1,94 @@
+import math
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+import torch
+
+import nbadmm_torch as nb
+from nbadmm_torch._fused import jit, launch
+from tests.scenes import PSF, measured
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+@pytest.mark.parametrize(("shape", "window"), [((3, 37, 22), (4, 3)), ((2, 19, 6, 7), (2, 3, 3)), ((1, 9, 9), None)])
+def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
+    def leaf(low, high):
+        return (low + (high - low) * torch.rand(shape, dtype=torch.float64)).requires_grad_()
+
+    counts = torch.poisson(torch.rand(shape, dtype=torch.float64) ** 4 * 100).requires_grad_()
+    fields = {"r": leaf(0.5, 5), "tau": leaf(0.01, 0.1), "background": leaf(0, 1)}
+    mask, weight = torch.rand(shape) > 0.2, torch.randn(shape)
+    options = {"iterations": 4, "alpha": 0.6, "boundary": boundary, "spacing": (2.0, 1.0, 1.3)[: len(shape) - 1]}
+    layer, results = nb.NBADMM(window and torch.rand(window), 1, **options).double(), []
+    layer.log_beta.data.normal_(0, 0.3)
+    for layer.backend in ("torch", "fused"):
+        image = layer(counts, mask=mask, **fields)
+        leaves = [counts, *fields.values(), *layer.parameters()]
+        results.append([image, *torch.autograd.grad((image * weight).sum(), leaves)])
+    torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
+
+
+def test_threads_change_nothing(two_threads):
+    layer, counts = nb.NBADMM(PSF, 10), measured(height=100, width=90).expand(3, -1, -1)
+
+    def run():
+        image = layer(counts)
+        return image, torch.autograd.grad(image.square().mean(), list(layer.parameters()))
+
+    threaded = run()
+    assert torch.get_num_threads() == 2
+    with ThreadPoolExecutor(3) as pool:
+        concurrent = [job.result() for job in [pool.submit(run) for _ in range(3)]]
+    torch.set_num_threads(1)
+    for other in (*concurrent, run()):
+        torch.testing.assert_close(other, threaded, atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+@torch.no_grad()
+def test_a_forked_loader_after_the_parent_used_its_threads(two_threads):
+    layer, counts = nb.NBADMM(PSF, 10, learn=()), measured(height=100, width=90)
+    expected = layer(counts)
+    loader = torch.utils.data.DataLoader(
+        [counts], batch_size=None, collate_fn=layer, num_workers=1, multiprocessing_context="fork", timeout=120
+    )
+    torch.testing.assert_close(next(iter(loader)), expected, atol=1e-2, rtol=1e-3)
+
+
+def test_auto_runs_the_kernels(monkeypatch):
+    calls, original = [], launch.data
+    monkeypatch.setattr(launch, "data", lambda *a: (calls.append(1), original(*a)))
+    with torch.inference_mode():
+        nb.NBADMM(PSF, math.inf, iterations=3)(measured())
+    assert len(calls) == 3
+
+
+def increment(scratch, values):
+    values[0] += 1
+
+
+@pytest.mark.parametrize("fault", ["no folder", "full disk"])
+def test_kernels_run_without_a_cache(monkeypatch, tmp_path, fault):
+    def fail(*_):
+        raise OSError("cannot write")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    if fault == "no folder":
+        monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", fail)
+    else:
+        monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", fail)
+    values = np.zeros(1)
+    jit.Kernel(increment)(0, values)
+    assert values[0] == 1
+    assert not list(tmp_path.rglob("*.nbc"))

@@ -1,0 +1,80 @@
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.autograd import forward_ad
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import nbadmm_torch as nb
+from tests.scenes import PSF, measured
+
+CLOSE = {"atol": 2e-3, "rtol": 1e-3}
+
+
+@pytest.fixture(params=[False, True], ids=["plain", "adaptive"])
+def layer(request):
+    return nb.NBADMM(PSF, 10, iterations=2, adaptive=request.param)
+
+
+@pytest.fixture
+def counts():
+    return torch.stack([measured(seed=seed, height=12, width=14) for seed in (0, 1)])
+
+
+def test_compile_traces_one_graph_with_its_gradient(layer, counts):
+    torch.compiler.reset()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    found, expected = ([y := f(counts), *torch.autograd.grad(y.mean(), layer.log_beta)] for f in (compiled, layer))
+    torch.testing.assert_close(found, expected, **CLOSE)
+
+
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support")
+@torch.no_grad()
+def test_compile_generates_code(counts):
+    layer = nb.NBADMM(PSF, 10, iterations=1)
+    torch.testing.assert_close(torch.compile(layer, fullgraph=True)(counts), layer(counts), **CLOSE)
+
+
+def test_export(layer, counts):
+    exported = torch.export.export(layer, (counts,)).module()
+    torch.testing.assert_close(exported(counts * 2), layer(counts * 2), **CLOSE)
+
+
+def test_vmap_grad_and_jvp(layer, counts):
+    torch.testing.assert_close(torch.func.vmap(layer)(counts), layer(counts), **CLOSE)
+    leaf, direction = counts.clone().requires_grad_(), torch.rand_like(counts)
+    (gradient,) = torch.autograd.grad(layer(leaf).sum(), leaf)
+    torch.testing.assert_close(torch.func.vmap(torch.func.grad(lambda c: layer(c).sum()))(counts), gradient, **CLOSE)
+    tangent = torch.func.jvp(layer, (counts,), (direction,))[1]
+    torch.testing.assert_close(tangent.sum(), (gradient * direction).sum(), **CLOSE)
+    with forward_ad.dual_level():
+        torch.testing.assert_close(forward_ad.unpack_dual(layer(forward_ad.make_dual(counts, direction)))[1], tangent)
+
+
+def test_nothing_assumes_the_cpu(layer):
+    counts = torch.empty(2, 1, 12, 14, device="meta")
+    image = layer.to("meta")(counts, mask=counts > 0, background=counts, tau=counts)
+    image.sum().backward()
+    assert image.is_meta
+    assert layer.log_tau.grad.is_meta
+
+
+def test_fake_tensors(layer):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert layer(torch.empty(2, 12, 14)).shape == (2, 12, 14)
+
+
+def test_the_torch_path_stays_in_float32_and_does_not_synchronise_in_its_loop(counts):
+    class Log(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            calls.append(function.__name__.split(".")[0])
+            dtypes.update(t.dtype for t in tree_leaves(result) if isinstance(t, torch.Tensor))
+            return result
+
+    calls, dtypes, layer = [], set(), nb.NBADMM(PSF, 10, backend="torch", adaptive=True)
+    with Log():
+        layer(counts).sum().backward()
+    assert not dtypes & {torch.float64, torch.complex128}
+    assert "aminmax" in calls  # The input checks, which do read values back.
+    assert not {"aminmax", "_local_scalar_dense", "nonzero", "equal"} & set(calls[calls.index("_fft_c2r") :])
