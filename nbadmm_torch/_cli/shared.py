@@ -79,7 +79,9 @@ def numbers(text: str, option: str) -> list[float]:
         raise ValueError(f"{option} takes numbers separated by commas, got {text!r}") from None
 
 
-def read_psf(file: Path | None, sigma: str | None) -> "tuple[np.ndarray | None, dict[str, float], str | None]":
+def read_psf(
+    file: Path | None, sigma: str | None
+) -> "tuple[np.ndarray | None, dict[str, float], str | None]":
     """The PSF that the options describe, with its recorded pixel size and the unit of that."""
     from nbadmm_torch._files import read_image
     from nbadmm_torch._files.grey import grey_planes
@@ -99,3 +101,14 @@ def read_psf(file: Path | None, sigma: str | None) -> "tuple[np.ndarray | None, 
     if len(widths) > 3:
         raise ValueError(f"--psf-sigma takes one, two or three widths, got {sigma!r}")
     return gaussian_to_fit(widths * 2 if len(widths) == 1 else widths).numpy(), {}, None
+
+
+def space_last(axes: str, ndim: int) -> list[int]:
+    """The order that puts a file's spatial axes last. An unnamed axis is depth if there is no Z."""
+    space = [axes.index("Y"), axes.index("X")]
+    if ndim == 3:
+        depth = axes.find("Z") if "Z" in axes else axes.rfind("Q")
+        if depth < 0:
+            raise ValueError(f"the PSF or --ndim is 3-D, but the image has no Z axis: its axes are {axes}")
+        space.insert(0, depth)
+    return [axis for axis in range(len(axes)) if axis not in space] + space

@@ -19,7 +19,9 @@ def train(
     psf_sigma: shared.PsfSigma = None,
     r: Annotated[float, typer.Option(help="The dispersion; inf is Poisson.")] = 10.0,
     peak: Annotated[float, typer.Option(help="The mean count of a clean image's brightest pixel.")] = 80.0,
-    self_supervised: Annotated[bool, typer.Option("--self-supervised", help="The images are noisy counts.")] = False,
+    self_supervised: Annotated[
+        bool, typer.Option("--self-supervised", help="The images are noisy counts.")
+    ] = False,
     mixed: Annotated[bool, typer.Option("--mixed", help="Draw the blur, r and peak at random.")] = False,
     adaptive: Annotated[bool, typer.Option("--adaptive", help="Also learn to adapt to each image.")] = False,
     validation: Annotated[Path | None, typer.Option(help="A second folder, to validate on.")] = None,
@@ -51,7 +53,9 @@ def train(
         if mixed:
             degrade = nb.Degrade(mixture.any_psf, mixture.any_r, peak=mixture.PEAKS, crop=crop)
         stages = [v2.RandomHorizontalFlip(), *[mixture.any_contrast] * mixed, degrade]
-    data, held_back = (None if f is None else nb.ImageFolder(f, v2.Compose(stages)) for f in (folder, validation))
+    data, held_back = (
+        None if f is None else nb.ImageFolder(f, v2.Compose(stages)) for f in (folder, validation)
+    )
     torch.manual_seed(seed)
     layer = nb.NBADMM(kernel, r, iterations=iterations, adaptive=adaptive)
 

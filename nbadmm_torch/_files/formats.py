@@ -136,7 +136,9 @@ def images_in(folder: Path, *, recursive: bool = False) -> list[Path]:
     if not folder.is_dir():
         raise FileNotFoundError(f"there is no folder {folder}")
     paths = sorted(folder.rglob("*") if recursive else folder.iterdir())
-    found = [p for p in paths if p.is_file() and p.name.lower().endswith(READABLE) and not p.name.startswith(".")]
+    found = [
+        p for p in paths if p.is_file() and p.name.lower().endswith(READABLE) and not p.name.startswith(".")
+    ]
     if not found:
         raise FileError(folder, "holds no image that can be read")
     return found

@@ -1,6 +1,7 @@
 """Calling the kernels on tensors, outside autograd."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,27 +56,34 @@ def prior_backward(
     return [*d_state, d_tau, d_rates.sum(0)]
 
 
-def linear(
-    data_target: Tensor, prior_target: Tensor, otf: Tensor | None, laplacian: Tensor, rates: Tensor
-) -> tuple[Tensor, Tensor]:
+def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tensors = ()) -> Tensors:
+    """Af and f. With blur, `packed` (complex) and `outputs` are buffers to use instead of new ones."""
+    data_target, prior_target, otf, laplacian, rates = inputs
     shape = data_target.shape[1:]
-    axes = tuple(range(-len(shape), 0))
+    axes, numbers = tuple(range(-len(shape), 0)), (_rows(laplacian), _array(rates))
     if otf is None:
         spectrum = torch.fft.rfftn(data_target + prior_target, dim=axes).contiguous()
-        linear_kernels.divide_unblurred(0, _parts(spectrum), _rows(laplacian), _array(rates), 1 / math.prod(shape))
+        linear_kernels.divide_unblurred(0, _parts(spectrum), *numbers, 1 / math.prod(shape))
         image = torch.fft.irfftn(spectrum, shape, axes, norm="forward").contiguous()
         return image, image
-    spectrum = torch.fft.fftn(torch.complex(data_target, prior_target), dim=axes).contiguous()
-    linear_kernels.divide(0, _parts(spectrum), shape[-2], _parts(otf), _rows(laplacian), _array(rates))
-    both = torch.fft.ifftn(spectrum, dim=axes, norm="forward")
-    del spectrum
-    return both.real.contiguous(), both.imag.contiguous()
+    # Two real images travel as one complex one: two complex FFTs are quicker than four real ones.
+    if packed is None:
+        packed = data_target.new_empty(data_target.shape, dtype=otf.dtype)
+    linear_kernels.pack(0, _rows(data_target), _rows(prior_target), _parts(packed))
+    packed = torch.fft.fftn(packed, dim=axes).contiguous()
+    linear_kernels.divide(0, _parts(packed), shape[-2], _parts(otf), *numbers)
+    packed = torch.fft.ifftn(packed, dim=axes, norm="forward")
+    outputs = outputs or tuple(data_target.new_empty(data_target.shape) for _ in range(2))
+    linear_kernels.unpack(0, *map(_rows, outputs), _parts(packed))
+    return outputs
 
 
 def linear_backward(image: Tensor, d_prior_target: Tensor, rates: Tensor, stencil: Stencil) -> Tensor:
     d_rates = _per_thread(rates)
     arrays = _slices(image, stencil), _slices(d_prior_target, stencil)
-    linear_kernels.backward(linear_kernels.SCRATCH_ROWS, *arrays, _weights(stencil, arrays[0]), d_rates.numpy())
+    linear_kernels.backward(
+        linear_kernels.SCRATCH_ROWS, *arrays, _weights(stencil, arrays[0]), d_rates.numpy()
+    )
     return d_rates.sum(0)
 
 

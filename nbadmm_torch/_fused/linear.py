@@ -13,8 +13,46 @@ SCRATCH_ROWS = 8
 
 
 @helper
+def _pack_row(first: ndarray, second: ndarray, packed: ndarray) -> None:
+    for k in range(first.size):
+        packed[np.uint64(2 * k)], packed[np.uint64(2 * k + 1)] = first[k], second[k]
+
+
+@helper
+def _unpack_row(first: ndarray, second: ndarray, packed: ndarray) -> None:
+    for k in range(first.size):
+        first[k], second[k] = packed[np.uint64(2 * k)], packed[np.uint64(2 * k + 1)]
+
+
+@Kernel
+def pack(scratch: ndarray, first: ndarray, second: ndarray, packed: ndarray) -> None:
+    """packed ← first + i·second."""
+    batch, rows, _ = first.shape
+    for thread in prange(len(scratch)):
+        for task in share(batch * rows, np.int64(thread), len(scratch)):
+            at = divmod(task, rows)
+            _pack_row(first[at], second[at], packed[at])
+
+
+@Kernel
+def unpack(scratch: ndarray, first: ndarray, second: ndarray, packed: ndarray) -> None:
+    """The inverse of `pack`."""
+    batch, rows, _ = first.shape
+    for thread in prange(len(scratch)):
+        for task in share(batch * rows, np.int64(thread), len(scratch)):
+            at = divmod(task, rows)
+            _unpack_row(first[at], second[at], packed[at])
+
+
+@helper
 def _divide_pair(
-    here: ndarray, k: int, opposite: ndarray, m: int, otf: ndarray, laplacian: ndarray, numbers: tuple[Any, Any, Any]
+    here: ndarray,
+    k: int,
+    opposite: ndarray,
+    m: int,
+    otf: ndarray,
+    laplacian: ndarray,
+    numbers: tuple[Any, Any, Any],
 ) -> None:
     """Solve at frequency k of the row `here`, and at its negative, frequency m of the row `opposite`."""
     edge_weight, sign_weight, half_norm = numbers
@@ -29,7 +67,12 @@ def _divide_pair(
 
 @helper
 def _divide_rows(
-    here: ndarray, opposite: ndarray, otf: ndarray, laplacian: ndarray, numbers: tuple[Any, Any, Any], ends: bool
+    here: ndarray,
+    opposite: ndarray,
+    otf: ndarray,
+    laplacian: ndarray,
+    numbers: tuple[Any, Any, Any],
+    ends: bool,
 ) -> None:
     width = here.size // 2
     for k in range(1, (width + 1) // 2):
@@ -41,7 +84,9 @@ def _divide_rows(
 
 
 @Kernel
-def divide(scratch: ndarray, spectrum: ndarray, height: int, otf: ndarray, laplacian: ndarray, rates: ndarray) -> None:
+def divide(
+    scratch: ndarray, spectrum: ndarray, height: int, otf: ndarray, laplacian: ndarray, rates: ndarray
+) -> None:
     """Turn the spectrum of data_target + i·prior_target into that of Af + i·f, over the number of pixels."""
     batch, rows, parts = spectrum.shape
     depth = rows // height
@@ -50,7 +95,14 @@ def divide(scratch: ndarray, spectrum: ndarray, height: int, otf: ndarray, lapla
             b, i = divmod(task, rows)
             opposite = -(i // height) % depth * height + -i % height
             numbers = rates[b, 0], rates[b, 1], real(rates[b, 0], 1 / (rows * parts))
-            _divide_rows(spectrum[b, i], spectrum[b, opposite], row_of(otf, b, i), laplacian[0, i], numbers, i <= opposite)
+            _divide_rows(
+                spectrum[b, i],
+                spectrum[b, opposite],
+                row_of(otf, b, i),
+                laplacian[0, i],
+                numbers,
+                i <= opposite,
+            )
 
 
 @helper
@@ -63,7 +115,9 @@ def _divide_unblurred_row(row: ndarray, laplacian: ndarray, rates: ndarray, norm
 
 
 @Kernel
-def divide_unblurred(scratch: ndarray, spectrum: ndarray, laplacian: ndarray, rates: ndarray, norm: float) -> None:
+def divide_unblurred(
+    scratch: ndarray, spectrum: ndarray, laplacian: ndarray, rates: ndarray, norm: float
+) -> None:
     """Turn the half spectrum of the two targets' sum into `norm` times that of f."""
     batch, rows, _ = spectrum.shape
     for thread in prange(len(scratch)):
@@ -76,7 +130,9 @@ def divide_unblurred(scratch: ndarray, spectrum: ndarray, laplacian: ndarray, ra
 def _accumulate(scratch: ndarray, image: ndarray, d_target: ndarray) -> None:
     d_edge, d_sign = scratch[6], scratch[7]
     for k in range(image.size):
-        d_edge[k] -= scratch[0, k] * scratch[3, k] + scratch[1, k] * scratch[4, k] + scratch[2, k] * scratch[5, k]
+        d_edge[k] -= (
+            scratch[0, k] * scratch[3, k] + scratch[1, k] * scratch[4, k] + scratch[2, k] * scratch[5, k]
+        )
     for k in range(image.size):
         d_sign[k] -= image[k] * d_target[k]
 

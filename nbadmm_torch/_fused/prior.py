@@ -136,13 +136,17 @@ def forward(
                     _load(mine, image, edge_dual, (b, i, j), weights, is_open)
                     _residuals(mine, row_of(tau, b, i * height + j), rates[b])
                     _edge_targets(mine, rates[b], new_edge_dual, (b, i, j))
-                    _sign_target(mine[_BASE], image[b, i, j], sign_dual[b, i, j], rates[b], new_sign_dual[b, i, j])
+                    _sign_target(
+                        mine[_BASE], image[b, i, j], sign_dual[b, i, j], rates[b], new_sign_dual[b, i, j]
+                    )
                     adjoint(mine[_FIELD:], mine[_BASE], j, weights, spill[b, band], target[b, i])
     settle(spill, target)
 
 
 @helper
-def _edge_targets_backward(scratch: ndarray, rates: ndarray, d_dual: ndarray, at: tuple[int, int, int]) -> None:
+def _edge_targets_backward(
+    scratch: ndarray, rates: ndarray, d_dual: ndarray, at: tuple[int, int, int]
+) -> None:
     """Replace the residuals by their gradients, and start that of u in the field rows."""
     b, i, j = at
     carry, weight = rates[2], rates[4]
@@ -246,7 +250,12 @@ def backward(
                         _cut(mine[_RESIDUAL:], i == depth - 1, j == height - 1)
                     _store_edge_gradient(mine, d_edge_dual, at)
                     _sign_target_backward(
-                        mine, image[b, i, j], sign_dual[b, i, j], rates[b], d_target[b, i, j], d_new_sign_dual[b, i, j]
+                        mine,
+                        image[b, i, j],
+                        sign_dual[b, i, j],
+                        rates[b],
+                        d_target[b, i, j],
+                        d_new_sign_dual[b, i, j],
                     )
                     copy(mine[_BASE], d_sign_dual[b, i, j])
                     adjoint(mine[_FIELD:], mine[_BASE], j, weights, spill[b, band], d_image[b, i])

@@ -13,23 +13,28 @@ from nbadmm_torch._ops.updates import Stencil
 
 
 class InPlace:
-    """For inference: overwrites the duals, and reuses two buffers for the targets."""
+    """For inference. It overwrites the duals, and each image takes the buffer of its target.
+
+    f alternates between two buffers, as its target needs neighbours; so the previous f outlives a step.
+    """
 
     def __init__(self, like: Tensor) -> None:
-        self._data_target, self._prior_target = like.new_empty(like.shape), like.new_empty(like.shape)
+        self._blurred, self._image, self._spare = (like.new_empty(like.shape) for _ in range(3))
+        self._packed = like.new_empty(like.shape, dtype=like.dtype.to_complex())
 
     def data(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        outputs = self._data_target, inputs[1]
+        outputs = self._blurred, inputs[1]
         launch.data(inputs, outputs)
         return outputs
 
     def prior(self, *arguments: Any) -> tuple[Tensor, ...]:
-        outputs = self._prior_target, *arguments[1:3]
+        self._image, self._spare = self._spare, self._image
+        outputs = self._image, *arguments[1:3]
         launch.prior(arguments[:-1], arguments[-1], outputs)
         return outputs
 
     def linear(self, *arguments: Any) -> tuple[Tensor, ...]:
-        return launch.linear(*arguments[:-1])
+        return launch.linear(arguments[:-1], self._packed, (self._blurred, self._image))
 
 
 class Recorded:
@@ -76,7 +81,9 @@ class _Prior(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         if not _kernels_apply(gradients):
-            return _plain_backward(plain.prior, (*ctx.saved_tensors, ctx.stencil), gradients, ctx.needs_input_grad)
+            return _plain_backward(
+                plain.prior, (*ctx.saved_tensors, ctx.stencil), gradients, ctx.needs_input_grad
+            )
         return *launch.prior_backward(ctx.saved_tensors, ctx.stencil, gradients, ctx.needs_input_grad), None
 
 
@@ -86,7 +93,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         inputs, ctx.stencil = arguments[:-1], arguments[-1]
-        images = launch.linear(*inputs)
+        images = launch.linear(inputs)
         ctx.save_for_backward(images[1], *inputs)
         return images[:1] if inputs[2] is None else images
 
@@ -99,7 +106,7 @@ class _Linear(torch.autograd.Function):
         otf, laplacian, rates = inputs[2:]
         d_image = image.new_zeros(()) if otf is None else gradients[1]
         # The map from the two targets to (Af, f) is symmetric, so it is its own backward pass.
-        d_targets = launch.linear(gradients[0], d_image, otf, laplacian, rates)
+        d_targets = launch.linear((gradients[0], d_image, otf, laplacian, rates))
         return *d_targets, None, None, launch.linear_backward(image, d_targets[1], rates, stencil), None
 
 

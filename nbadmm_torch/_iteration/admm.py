@@ -93,7 +93,9 @@ def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates
     return state
 
 
-def _segment(problem: Problem, rates: Sequence[Rates], updates: Updates, *state: Tensor) -> tuple[Tensor, ...]:
+def _segment(
+    problem: Problem, rates: Sequence[Rates], updates: Updates, *state: Tensor
+) -> tuple[Tensor, ...]:
     return tuple(run(State(*state), problem, rates, updates, checkpoint=False))
 
 

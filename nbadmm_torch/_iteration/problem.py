@@ -123,7 +123,9 @@ class Problem(NamedTuple):
     grid: Grid
 
 
-def on_grid(seen: Measurement, tau: Tensor, boundary: str, weights: tuple[float, ...] | None = None) -> Problem:
+def on_grid(
+    seen: Measurement, tau: Tensor, boundary: str, weights: tuple[float, ...] | None = None
+) -> Problem:
     frame, weights = seen.counts.shape[1:], weights or (1.0,) * seen.ndim
     grid = Grid.around(frame, (1,) * seen.ndim if seen.psf is None else seen.psf.shape[1:], boundary)
     counts = seen.counts if seen.mask is None else torch.where(seen.mask, seen.counts, -1)

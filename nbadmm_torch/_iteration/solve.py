@@ -54,7 +54,11 @@ def solve(
     growth, tol = math.log(checks.number(sigma, "sigma", 1)), checks.number(tol, "tol", 0)
     max_iterations = checks.whole_number(max_iterations, "max_iterations")
     seen = measurement(counts, psf, r, ndim=ndim)
-    tau, alpha, beta = seen.field(tau, "tau"), _per_image(seen, alpha, "alpha"), _per_image(seen, beta, "beta")
+    tau, alpha, beta = (
+        seen.field(tau, "tau"),
+        _per_image(seen, alpha, "alpha"),
+        _per_image(seen, beta, "beta"),
+    )
     checks.check_positive(tau, "tau")
     checks.check_alpha(alpha)
     checks.check_positive(beta, "beta")

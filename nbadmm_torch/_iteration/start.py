@@ -1,6 +1,5 @@
 """The scale of a measurement, and a smoothed image to start from."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -10,6 +9,7 @@ from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Measurement, Problem
 from nbadmm_torch._ops.grid import Grid
 
+_START_MARGIN = 20  # Pixels: over three times the widest default smoothing.
 _DARKEST = 1e-8  # The mean count assumed for an image with none.
 
 
@@ -48,26 +48,31 @@ class Scale(NamedTuple):
         return 1.7 * self.grain**0.6 * self.sharpness**-0.25
 
 
-def smoothed(seen: Measurement, grid: Grid, width: Tensor) -> Tensor:
-    """The counts less the background, on the grid, under a Gaussian of `width` pixels per image.
+def smoothed(seen: Measurement, width: Tensor, boundary: str) -> Tensor:
+    """The counts less the background, under a Gaussian of `width` pixels per image.
 
     Unobserved pixels are filled from their neighbours, or from the mean where they have none.
     """
     signal = seen.counts - seen.background
     if seen.mask is None:
-        return gaussian_filter(grid.mirror(signal), grid, width)
+        return _diffused(signal, width, boundary)
     weight = seen.mask.to(signal.dtype)
-    total, support = gaussian_filter(grid.mirror(torch.stack([signal * weight, weight])), grid, width)
-    mean = per_image(seen.mean(signal), signal)
-    return (total + 1e-2 * mean) / (support + 1e-2)
+    total, support = _diffused(signal * weight, width, boundary), _diffused(weight, width, boundary)
+    return (total + 1e-2 * per_image(seen.mean(signal), signal)) / (support + 1e-2)
 
 
-def gaussian_filter(image: Tensor, grid: Grid, width: Tensor) -> Tensor:
-    """Diffusion for the time that gives a variance of `width`². Unlike a sampled spectrum, it never rings."""
-    spectrum = torch.fft.rfftn(image, dim=grid.axes)
-    time = width.square().view(-1, *(1,) * len(grid.shape))
-    factors = [(time * (k.cos() - 1)).exp() for k in grid.frequencies(image)]
-    return torch.fft.irfftn(spectrum * math.prod(factors[1:], start=factors[0]), grid.shape, grid.axes)
+def _diffused(image: Tensor, width: Tensor, boundary: str) -> Tensor:
+    """Diffusion for the time that gives a variance of `width`², which unlike a sampled Gaussian never rings.
+
+    It takes one axis at a time, on a margin of its own: that of the PSF may be far too narrow.
+    """
+    time = per_image(width.square(), image)
+    for axis in range(1, image.ndim):
+        grid = Grid.around((image.shape[axis],), (2 * _START_MARGIN,), boundary)
+        spectrum = torch.fft.rfft(grid.mirror(image.movedim(axis, -1)))
+        spectrum = spectrum * (time * (grid.frequencies(image)[0].cos() - 1)).exp()
+        image = grid.crop(torch.fft.irfft(spectrum, grid.shape[0])).movedim(-1, axis)
+    return image
 
 
 def per_image(values: Tensor, like: Tensor) -> Tensor:

@@ -44,19 +44,26 @@ class Guide(nn.Module):
     def tau_factor(self, state: State, problem: Problem, scale: Scale) -> Tensor:
         """A factor on τ for each pixel, computed at half resolution and, in 3-D, slice by slice."""
         image = state.image
-        level, noise, *conditions = (per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale)))
+        level, noise, *conditions = (
+            per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale))
+        )
         residual = torch.where(problem.counts >= 0, problem.counts - state.blurred - problem.background, 0)
         coarse = _halved(image)
         mean = coarse.relu() + _halved(problem.background) + 0.1 * level
         local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
         unit = 0.3 * (noise * level).sqrt()
         slopes = [(coarse.roll(-1, axis) - coarse.roll(1, axis)) / unit for axis in (-2, -1)]
-        features = [(local_noise / noise).log(), *(x.asinh() for x in (*slopes, _halved(residual) / local_noise))]
+        features = [
+            (local_noise / noise).log(),
+            *(x.asinh() for x in (*slopes, _halved(residual) / local_noise)),
+        ]
         x = torch.stack([*features, *(c.expand_as(coarse) for c in conditions)], -1)
         x = x.flatten(0, -4).permute(0, 3, 1, 2)  # Channels last is the fast layout.
         for index, layer in enumerate(self.convolutions):
             assert isinstance(layer, nn.Conv2d)
-            x = functional.conv2d(x.relu() if index else x, *_weights(layer, x), 1, layer.padding, layer.dilation)
+            x, reach = x.relu() if index else x, layer.dilation[0]
+            x, padding = (x, reach) if problem.stencil.open else (_wrapped(x, reach), 0)
+            x = functional.conv2d(x, *_weights(layer, x), padding=padding, dilation=reach)
         factor = (3 * (x / 3).tanh()).exp()
         return functional.interpolate(factor, image.shape[-2:], mode="bilinear").reshape(image.shape)
 
@@ -68,6 +75,13 @@ def _conditions(scale: Scale) -> tuple[Tensor, Tensor]:
 def _weights(layer: nn.Linear | nn.Conv2d, like: Tensor) -> tuple[Tensor, Tensor]:
     assert layer.bias is not None
     return layer.weight.to(like), layer.bias.to(like)
+
+
+def _wrapped(x: Tensor, reach: int) -> Tensor:
+    """Circular padding that also serves images smaller than `reach`."""
+    for axis in (-2, -1):
+        x = x.index_select(axis, torch.arange(-reach, x.shape[axis] + reach, device=x.device) % x.shape[axis])
+    return x
 
 
 def _halved(field: Tensor) -> Tensor:

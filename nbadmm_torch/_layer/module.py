@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
-from nbadmm_torch._iteration.admm import State, rates_of, run, step, updates_for
+from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
 from nbadmm_torch._iteration.problem import Measurement, Problem, axis_weights, measurement, on_grid
 from nbadmm_torch._iteration.start import Scale, per_image, smoothed, state_from
 from nbadmm_torch._layer import storage
@@ -172,7 +172,7 @@ class NBADMM(nn.Module):
         with _full_precision(seen.counts.device):
             scale = Scale.of(seen)
             field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
-            problem, _, state = self._unroll(seen, scale, field, init)
+            problem, state = self._unroll(seen, scale, field, init)
             return problem.grid.crop(state.scene()).contiguous().view(seen.shape)
 
     def schedule(self, counts: Values) -> Schedule:
@@ -185,7 +185,12 @@ class NBADMM(nn.Module):
         return Schedule(tau.reshape(shape), alpha.reshape(shape), log_beta[..., 0].exp().reshape(shape))
 
     def _measurement(
-        self, counts: Values, psf: Values | None, r: Values | None, mask: Values | None, background: Values | None
+        self,
+        counts: Values,
+        psf: Values | None,
+        r: Values | None,
+        mask: Values | None,
+        background: Values | None,
     ) -> Measurement:
         psf, r = self._psf() if psf is None else psf, self.r if r is None else r
         return measurement(counts, psf, r, ndim=self.ndim, mask=mask, background=background)
@@ -203,20 +208,26 @@ class NBADMM(nn.Module):
         alpha = torch.where(alpha > 1, 2 - alpha, alpha)
         beta = scale.beta() if self.base_beta is None else self.base_beta.to(raw).reshape(1).expand_as(width)
         growth = math.log(self.sigma) * torch.arange(self.iterations, dtype=raw.dtype, device=raw.device)
-        return logs[..., 0].exp(), alpha, scale.log_penalties(beta) + growth[:, None, None] + logs[..., 2:], width
+        return (
+            logs[..., 0].exp(),
+            alpha,
+            scale.log_penalties(beta) + growth[:, None, None] + logs[..., 2:],
+            width,
+        )
 
-    def _unroll(self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None) -> tuple[Problem, Tensor, State]:
-        """The problem, Af before the last iteration, and the state after it."""
+    def _unroll(
+        self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None
+    ) -> tuple[Problem, State]:
         factor, alpha, log_beta, width = self._plan(seen, scale)
         problem = on_grid(seen, tau, self.boundary, axis_weights(self.spacing, seen.ndim))
         # As in the paper, β changes just before the image update, so proximal steps use the one before.
         rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
         if init is None:
-            state = state_from(nonnegative(smoothed(seen, problem.grid, width)), problem)
+            start = nonnegative(smoothed(seen, width, self.boundary))
         else:
             start = seen.field(init, "init").expand(seen.counts.shape)
             checks.check_finite(start, "init")
-            state = state_from(problem.grid.mirror(start), problem)
+        state = state_from(problem.grid.mirror(start), problem)
 
         weights = () if self.guide is None else tuple(self.guide.parameters())
         updates = updates_for(self.backend, problem, state.image, rates[0].prior, *weights)
@@ -224,8 +235,7 @@ class NBADMM(nn.Module):
             early = self.iterations * 2 // 5
             state, rates = run(state, problem, rates[:early], updates, self.checkpoint), rates[early:]
             problem = problem._replace(tau=problem.tau * self.guide.tau_factor(state, problem, scale))
-        state = run(state, problem, rates[:-1], updates, self.checkpoint)
-        return problem, state.blurred, step(state, problem, rates[-1], updates)
+        return problem, run(state, problem, rates, updates, self.checkpoint)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""

@@ -42,7 +42,9 @@ def gaussian_to_fit(sigma: Sequence[float]) -> Tensor:
     return gaussian_psf([2 * math.ceil(4 * checks.number(s, "sigma", 0)) + 1 for s in sigma], sigma)
 
 
-def blur(image: Values, psf: Values | None, *, boundary: Boundary = "open", ndim: int | None = None) -> Tensor:
+def blur(
+    image: Values, psf: Values | None, *, boundary: Boundary = "open", ndim: int | None = None
+) -> Tensor:
     """Convolve the last axes of `image` with `psf`, normalised to sum 1. `None` is the identity.
 
     The origin is at index `size // 2`, and `"open"` mirrors the scene at its edges, both as in

@@ -5,46 +5,51 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_LEAST_MARGIN = 4  # Pixels between opposite edges, so that they do not drag on each other.
+_LEAST_MARGIN = 4  # Pixels on each side, so that opposite edges do not drag on each other.
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A frame of `frame` pixels, centred on a grid of `shape` pixels."""
+    """A frame of `frame` pixels that starts at `origin` on a grid of `shape` pixels."""
 
     frame: tuple[int, ...]
     shape: tuple[int, ...]
+    origin: tuple[int, ...]
 
     @staticmethod
     def around(frame: tuple[int, ...], psf_shape: tuple[int, ...], boundary: str) -> "Grid":
         """The frame itself if periodic; otherwise a fast grid on which the blur does not wrap."""
         if boundary == "periodic":
-            return Grid(tuple(frame), tuple(frame))
-        margins = [max(k // 2 * 2, _LEAST_MARGIN) for k in psf_shape]
-        return Grid(tuple(frame), tuple(fast_size(n + m) for n, m in zip(frame, margins, strict=True)))
+            return Grid(tuple(frame), tuple(frame), (0,) * len(frame))
+        margins = tuple(max(k // 2, _LEAST_MARGIN) for k in psf_shape)
+        return Grid(
+            tuple(frame), tuple(fast_size(n + 2 * m) for n, m in zip(frame, margins, strict=True)), margins
+        )
 
     @property
     def axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.shape), 0))
 
+    def _sides(self) -> list[tuple[int, int, int, int]]:
+        """Each axis, with the sizes of the margin before, the frame and the margin after."""
+        layout = zip(self.axes, self.origin, self.frame, self.shape, strict=True)
+        return [(axis, before, n, size - n - before) for axis, before, n, size in layout]
+
     def crop(self, field: Tensor) -> Tensor:
-        for axis, n, size in zip(self.axes, self.frame, self.shape, strict=True):
-            field = field.narrow(axis, (size - n) // 2, n)
+        for axis, before, n, _ in self._sides():
+            field = field.narrow(axis, before, n)
         return field
 
     def pad(self, image: Tensor, value: float) -> Tensor:
         """Extend `image` to the grid with a constant."""
-        widths: list[int] = []
-        for n, size in zip(self.frame, self.shape, strict=True):
-            widths = [(size - n) // 2, (size - n + 1) // 2, *widths]
+        widths = [width for _, before, _, after in reversed(self._sides()) for width in (before, after)]
         return torch.nn.functional.pad(image, widths, value=value)
 
     def mirror(self, image: Tensor) -> Tensor:
-        """Extend `image` to the grid as `c b a | a b c`. Axes of size 1 are left to broadcast."""
-        for axis, n, size in zip(self.axes, self.frame, self.shape, strict=True):
-            if size == n or image.shape[axis] != n:
+        """Extend `image` to the grid as `c b a | a b c`."""
+        for axis, before, n, after in self._sides():
+            if after == 0:
                 continue
-            before, after = (size - n) // 2, (size - n + 1) // 2
             if after <= n:
                 left, right = image.narrow(axis, 0, before), image.narrow(axis, n - after, after)
                 image = torch.cat([left.flip(axis), image, right.flip(axis)], axis)

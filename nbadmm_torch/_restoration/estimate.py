@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.start import Scale
 from nbadmm_torch._restoration.blocks import curve_of
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.noise import Noise, fit_noise, saturation_level
-from nbadmm_torch._restoration.recipe import Recipe, Setup, hiding
+from nbadmm_torch._restoration.recipe import Fit, Recipe, Setup, hiding
 from nbadmm_torch._restoration.search import Holdout, choose_alpha, choose_members
 
 _SEARCH_PIXELS = 1 << 18
@@ -31,7 +32,6 @@ class Wishes:
 class Estimate(NamedTuple):
     frame: Frame  # With every number filled in.
     recipe: Recipe
-    converged: bool
     notes: list[str]
 
 
@@ -45,14 +45,16 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     if (saturated == observed).all():
         raise ValueError(f"every pixel of image is at or above saturation={saturation:g}")
     if saturated.any():
-        notes.append(f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; they count as lower bounds")
+        notes.append(
+            f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; they count as lower bounds"
+        )
 
     found, correlated = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
     frame, sample = replace(frame, **found), replace(sample, **found)
     counts = ((sample.image.astype(np.float64) - sample.offset) / sample.gain)[observed]
     pedestal = 0.0
     if counts.min() < -0.01:
-        pedestal = min(-float(counts.min()), max(-1.5 * float(np.quantile(counts, 1e-3)), 0.0))
+        pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
         if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
             notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
 
@@ -73,9 +75,26 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     frame = replace(frame, tau=members[0].tau if frame.tau is None else frame.tau)
     factor = (1.0 if np.ndim(frame.tau) else frame.tau) / members[0].tau
     alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
+    recipe = replace(recipe, typical_tau=float(np.mean(sample.tau)) if np.ndim(sample.tau) else 1.0)
     recipe = replace(recipe, alpha=alpha, members=tuple(m._replace(tau=m.tau * factor) for m in members))
-    step = replace(holdout.recipe, alpha=alpha).fit(seen, members[0]).last_step
-    return Estimate(frame, recipe, step.square().mean().sqrt().item() < 0.1 * recipe.scale[1], notes)
+    if frame.background is not None or pedestal:
+        tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
+        recipe = replace(recipe, floor=_floor(replace(recipe, setup=searched).blend(seen, tau_map), seen))
+    return Estimate(frame, recipe, notes)
+
+
+def _floor(fit: Fit, seen: Measurement) -> float:
+    """The level to take off the scene so that the fit holds no more counts than were observed.
+
+    Over a background, f ≥ 0 keeps upward noise and rejects downward noise, which leaves a faint haze.
+    Removing a level, rather than scaling, spares the flux of sources.
+    """
+    wanted = seen.mean(fit.scene + seen.counts - fit.mean).sum()
+    low, high = 0.0, fit.scene.mean().item() * 3
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if seen.mean((fit.scene - middle).relu()).sum() > wanted else (low, middle)
+    return low
 
 
 def _noise(

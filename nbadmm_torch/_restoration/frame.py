@@ -43,7 +43,9 @@ class Frame:
                 spans.append([slice(start, start + side) for start in starts])
             windows = list(itertools.product(*spans))
             windows.append(self._brightest(windows[0]))
-        return replace(self, **{k: np.stack([np.asarray(a[w]) for w in windows]) for k, a in self.maps().items()})
+        return replace(
+            self, **{k: np.stack([np.asarray(a[w]) for w in windows]) for k, a in self.maps().items()}
+        )
 
     def _brightest(self, like: Window) -> Window:
         """A window on the brightest area, so that a small object in an empty field is not missed."""
@@ -54,7 +56,9 @@ class Frame:
         values = np.where(seen, values, -np.inf)
         values = np.minimum(values, np.roll(values, 1, -1))  # One hot pixel is no object.
         window = []
-        for at, span, n in zip(np.unravel_index(values.argmax(), values.shape), like, self.image.shape, strict=True):
+        for at, span, n in zip(
+            np.unravel_index(values.argmax(), values.shape), like, self.image.shape, strict=True
+        ):
             side = span.stop - span.start
             start = min(max(int(at) * stride - side // 2, 0), n - side)
             window.append(slice(start, start + side))

@@ -92,5 +92,7 @@ def tile_shape(tile: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:
 def repeats(frames: Any, ndim: int) -> np.ndarray:
     array = as_array(frames, "frames")
     if array.ndim != ndim + 1 or len(array) < 2:
-        raise ValueError(f"frames must stack two or more {ndim}-D exposures of one scene, got shape {array.shape}")
+        raise ValueError(
+            f"frames must stack two or more {ndim}-D exposures of one scene, got shape {array.shape}"
+        )
     return np.asarray(array[: max(2, 2**23 // math.prod(array.shape[1:]))])

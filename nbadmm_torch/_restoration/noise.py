@@ -31,7 +31,9 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
     unknown = ", ".join(name for name, value in given._asdict().items() if value is None)
     if not unknown:
         return given, None
-    plain = Noise(given.gain or step or 1.0, min(least, 0.0) if given.offset is None else given.offset, given.r)
+    plain = Noise(
+        given.gain or step or 1.0, min(least, 0.0) if given.offset is None else given.offset, given.r
+    )
     if len(curve.mean) == 0 or (given.offset is not None and curve.mean.max() <= given.offset):
         return plain._replace(r=given.r or math.inf), (
             f"too little noise to measure {unknown}; falling back to the simpler model of Poisson counts"
@@ -52,7 +54,10 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
     _, gain, offset, phi, _ = min(fits, key=lambda fit: fit[0] / misfit + _PRICE * fit[-1])
     noise = Noise(given.gain or max(gain, span * 1e-6), offset, given.r or (1 / phi if phi else math.inf))
     if given.count(None) > 1 and curve.mean.max() - offset < 1.5 * (curve.mean.min() - offset):
-        return noise, f"the range of brightness is too narrow to separate {unknown}; using the simplest model that fits"
+        return (
+            noise,
+            f"the range of brightness is too narrow to separate {unknown}; using the simplest model that fits",
+        )
     return noise, None
 
 

@@ -13,7 +13,6 @@ from nbadmm_torch._iteration.problem import Measurement, measurement
 from nbadmm_torch._iteration.start import Scale, smoothed, state_from
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._ops.blur import gaussian_to_fit
-from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._restoration.frame import Frame
 
 KINDS = ("learned", "local", "uniform")
@@ -27,15 +26,17 @@ class Member(NamedTuple):
     assumed_blur: float  # The width of a Gaussian that stands in for an unknown PSF, or 0.
     tau: float
     weight: float = 1.0
+    settled: bool = True  # False if the search for τ ran into the end of its range.
 
     def __str__(self) -> str:
-        return f"{self.weight:g} {self.kind}" + f" (assumed blur {self.assumed_blur:g})" * bool(self.assumed_blur)
+        return f"{self.weight:g} {self.kind}" + f" (assumed blur {self.assumed_blur:g})" * bool(
+            self.assumed_blur
+        )
 
 
 class Fit(NamedTuple):
     scene: Tensor
     mean: Tensor  # The expected counts.
-    last_step: Tensor  # The change of that mean in the last iteration.
 
 
 @dataclass(frozen=True)
@@ -76,38 +77,52 @@ class Recipe:
     pedestal: float
     saturation: float
     scale: tuple[float, float, float] = (1.0, 1.0, 1.0)  # The whole image's level, noise and grain.
+    typical_tau: float = 1.0  # The mean of the τ map, if one was given.
+    floor: float = 0.0  # Taken off the scene, to conserve flux.
     alpha: float = 0.0
     members: tuple[Member, ...] = ()
 
     def measurement(self, frame: Frame) -> Measurement:
         """`frame` in counts. Pixels that are not finite, or further below the offset than noise goes, are unobserved."""
         dtype = np.float64 if self.setup.dtype == torch.float64 else np.float32
-        counts = ((np.asarray(frame.image, np.float64) - frame.offset) / frame.gain + self.pedestal).astype(dtype)
+        counts = ((np.asarray(frame.image, np.float64) - frame.offset) / frame.gain + self.pedestal).astype(
+            dtype
+        )
         mask = frame.observed() & (counts > -0.01)
         background = (0.0 if frame.background is None else frame.background / frame.gain) + self.pedestal
         tensor = torch.from_numpy(counts.clip(0)).to(self.setup.device)
         return measurement(
-            tensor, None, frame.r, ndim=self.setup.ndim, mask=None if mask.all() else mask, background=background
+            tensor,
+            None,
+            frame.r,
+            ndim=self.setup.ndim,
+            mask=None if mask.all() else mask,
+            background=background,
         )
 
     def scale_for(self, seen: Measurement, member: Member) -> Scale:
         psf = self.setup.psf_for(member)
         sharpness = 1.0 if psf is None else psf.norm().item()
-        return Scale(*(seen.counts.new_full((len(seen.counts),), value) for value in (*self.scale, sharpness)))
+        return Scale(
+            *(seen.counts.new_full((len(seen.counts),), value) for value in (*self.scale, sharpness))
+        )
 
     @torch.no_grad()
     def fit(self, seen: Measurement, member: Member, tau_map: Tensor | None = None) -> Fit:
         psf, scale = self.setup.psf_for(member), self.scale_for(seen, member)
         seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
         tau = seen.field(member.tau, "tau") if tau_map is None else member.tau * tau_map
+        layer = self.setup.layer(member.kind, self.alpha)
+        if member.kind != "learned":
+            layer.log_beta += _penalty_offsets(scale, member.tau * self.typical_tau)
         if member.kind == "local":
-            tau = tau * _inverse_noise(seen, scale)
-        problem, before, state = self.setup.layer(member.kind, self.alpha)._unroll(seen, scale, tau, None)
-        final, crop = state_from(state.scene(), problem), problem.grid.crop
+            tau = tau * _inverse_noise(seen, scale, self.setup.boundary)
+        problem, state = layer._unroll(seen, scale, tau, None)
+        final, crop = state_from((state.scene() - self.floor).relu_(), problem), problem.grid.crop
         blurred = crop(final.blurred).relu()
         # An assumed PSF is a way to smooth, not a claim about the optics, so it is blurred back in.
         scene = blurred if member.assumed_blur else crop(final.image)
-        return Fit(scene, blurred + seen.background, crop(state.blurred - before))
+        return Fit(scene, blurred + seen.background)
 
     def blend(self, seen: Measurement, tau_map: Tensor | None) -> Fit:
         total = None
@@ -138,7 +153,9 @@ class Recipe:
         """How far along each axis a pixel is noticeably affected by another."""
         psf = self.setup.psf
         reach = 24 + math.ceil(16 * self.scale[2])
-        return tuple(reach + size for size in ((0,) * self.setup.ndim if psf is None else psf.shape))
+        return tuple(
+            (reach + size) // 2 * 2 for size in ((0,) * self.setup.ndim if psf is None else psf.shape)
+        )
 
 
 def hiding(seen: Measurement, hidden: Tensor) -> Measurement:
@@ -146,9 +163,16 @@ def hiding(seen: Measurement, hidden: Tensor) -> Measurement:
     return replace(seen, counts=seen.counts * mask, mask=mask)
 
 
-def _inverse_noise(seen: Measurement, scale: Scale) -> Tensor:
+def _penalty_offsets(scale: Scale, tau: float) -> Tensor:
+    """The edge and sign penalties damp each image update. A weak τ on clean data wants them weak too."""
+    data, edge, sign = scale.log_penalties(scale.beta())[0].tolist()
+    weaker = min(math.log(tau / scale.tau()[0].item()), 0.0)
+    return torch.tensor([0, weaker, min(edge + weaker - 1, data) - sign])
+
+
+def _inverse_noise(seen: Measurement, scale: Scale, boundary: str) -> Tensor:
     """The image's noise level over the local one, which equalises smoothing between dark and bright."""
-    width = 1.5 + scale.start_width()
-    grid = Grid.around(seen.counts.shape[1:], (2 * math.ceil(3 * width[0].item()),) * seen.ndim, "open")
-    mean = grid.crop(smoothed(seen, grid, width)).relu() + seen.background + 0.05 * scale.level[0]
+    mean = (
+        smoothed(seen, 1.5 + scale.start_width(), boundary).relu() + seen.background + 0.05 * scale.level[0]
+    )
     return scale.noise[0] * (mean * (1 + seen.phi * mean)).rsqrt()

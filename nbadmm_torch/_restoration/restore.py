@@ -38,7 +38,7 @@ class Restoration:
     gain: Any
     offset: Any
     iterations: Any  # Summed over the blend.
-    converged: Any  # The last iteration moved the fit by under a tenth of the noise.
+    converged: Any  # False if the search for τ found no minimum, as on an image with no structure.
     regulariser: Any  # The blend, in words.
     notes: tuple[str, ...]  # What was also raised as warnings.
 
@@ -109,7 +109,10 @@ def restore(
         checks.check_fits("psf's leading part", kernel.shape[:-ndim], layout.leading)
         kernel = kernel.expand(*layout.leading, *kernel.shape[-ndim:])
     wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
-    place = torch.float64 if wide else torch.float32, image.device if isinstance(image, Tensor) else torch.device("cpu")
+    place = (
+        torch.float64 if wide else torch.float32,
+        image.device if isinstance(image, Tensor) else torch.device("cpu"),
+    )
     sizes = None if spacing is None else tuple(1 / weight for weight in axis_weights(spacing, ndim))
     level = None if saturation in (None, math.inf) else checks.number(saturation, "saturation")
     repeats = None if frames is None else inputs.repeats(frames, ndim)
@@ -155,7 +158,9 @@ class _Layout:
             raise ValueError(f"channel_axis={channel_axis} is not an axis of an image of shape {shape}")
         self.channel_axis = None if channel_axis is None else channel_axis % len(shape)
         if len(shape) - (channel_axis is not None) < ndim:
-            raise ValueError(f"image of shape {shape} lacks the {ndim} spatial axes that psf or ndim asks for")
+            raise ValueError(
+                f"image of shape {shape} lacks the {ndim} spatial axes that psf or ndim asks for"
+            )
         if 0 in shape:
             raise ValueError(f"image is empty: its shape is {shape}")
         self._axes = (0, 0) if self.channel_axis is None else (self.channel_axis, len(shape) - ndim - 1)
@@ -176,11 +181,20 @@ class _Layout:
         return np.moveaxis(stack.reshape(*self.leading, *parts[0].shape), *reversed(self._axes))
 
     def per_image(self, values: list[Any]) -> Any:
-        return self.assembled([np.full((1,) * len(self.space), v) for v in values]) if self.leading else values[0]
+        return (
+            self.assembled([np.full((1,) * len(self.space), v) for v in values])
+            if self.leading
+            else values[0]
+        )
 
 
 def _advance(
-    progress: Callable[[float], None] | None, done: int, images: int, split: float, rendering: bool, part: float
+    progress: Callable[[float], None] | None,
+    done: int,
+    images: int,
+    split: float,
+    rendering: bool,
+    part: float,
 ) -> None:
     if progress is not None:
         progress((done + (split + (1 - split) * part if rendering else split * part)) / images)
@@ -195,10 +209,12 @@ def _render(found: Estimate, tile: tuple[int, ...] | None, advance: Callable[[fl
 
 
 def _reported(estimates: list[Estimate], given: dict[str, Any], layout: _Layout) -> dict[str, Any]:
-    columns = {name: [getattr(e.frame, name) for e in estimates] for name in ("r", "tau", "gain", "offset")} | {
+    columns = {
+        name: [getattr(e.frame, name) for e in estimates] for name in ("r", "tau", "gain", "offset")
+    } | {
         "alpha": [e.recipe.alpha for e in estimates],
         "iterations": [e.recipe.iterations() for e in estimates],
-        "converged": [e.converged for e in estimates],
+        "converged": [e.recipe.members[0].settled for e in estimates],
         "regulariser": [" + ".join(map(str, e.recipe.members)) for e in estimates],
     }
     return {name: given[name] if np.ndim(v[0]) else layout.per_image(v) for name, v in columns.items()}

@@ -13,8 +13,9 @@ from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._restoration.recipe import Member, Recipe, hiding
 
 _HIDDEN_SHARE = 0.1
+_PATCH = 5
 _TAU_STEP = 1.7
-_MOST_STEPS = 7
+_MOST_STEPS = 10
 _ASSUMED_BLURS = {"learned": (0.0, 0.8, 1.5), "local": (1.0,), "uniform": (0.0,)}
 
 
@@ -25,8 +26,8 @@ class Holdout:
         draw = torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape)).to(seen.counts.device)
         scored = hidden = draw < _HIDDEN_SHARE
         if correlated:  # Neighbours would give the noise away, so they are hidden too.
-            scored = draw < _HIDDEN_SHARE / 4
-            hidden = torch.nn.functional.max_pool2d(scored.float(), 3, 1, 1).bool()
+            scored = draw < 3 * _HIDDEN_SHARE / _PATCH**2
+            hidden = torch.nn.functional.max_pool2d(scored.float(), _PATCH, 1, _PATCH // 2).bool()
         self.recipe, self.shown = recipe, hiding(seen, hidden)
         self._where = (scored if seen.mask is None else scored & seen.mask).flatten().nonzero()[:, 0]
         self._truth = seen.counts.flatten()[self._where]
@@ -53,22 +54,28 @@ class Holdout:
                 tried[step] = self.residual(member._replace(tau=member.tau * _TAU_STEP**step))
             return tried[step].square().mean().item()
 
-        at, way = 0, 1 if score(1) < score(0) else -1
-        while abs(at) < _MOST_STEPS and score(at + way) < score(at):
-            at += way
+        at, stride = 0, 1 if score(1) < score(0) else -1
+        while abs(at + stride) <= _MOST_STEPS and score(at + stride) < score(at):
+            at, stride = at + stride, stride * 2 if abs(at + stride) == 2 else stride
+        if abs(stride) == 2 and abs(at) < _MOST_STEPS:
+            at = min(at, at - 1, at + 1, key=score)
         if abs(at) == _MOST_STEPS:
-            return member._replace(tau=member.tau * _TAU_STEP**at), tried[at]
+            return member._replace(tau=member.tau * _TAU_STEP**at, settled=False), tried[at]
         below, here, above = score(at - 1), score(at), score(at + 1)
         x = (below - above) / max(2 * (below - 2 * here + above), 1e-30)
         residual = x * (x - 1) / 2 * tried[at - 1] + (1 - x * x) * tried[at] + x * (x + 1) / 2 * tried[at + 1]
         return member._replace(tau=member.tau * _TAU_STEP ** (at + x)), residual
 
 
-def choose_members(holdout: Holdout, kinds: tuple[str, ...], advance: Callable[[float], None]) -> tuple[Member, ...]:
+def choose_members(
+    holdout: Holdout, kinds: tuple[str, ...], advance: Callable[[float], None]
+) -> tuple[Member, ...]:
     """Tune each candidate, and blend the best. The heaviest comes first."""
     setup = holdout.recipe.setup
     assume = setup.psf is None and len(kinds) > 1
-    candidates = [holdout.default(kind, blur) for kind in kinds for blur in (_ASSUMED_BLURS[kind] if assume else [0.0])]
+    candidates = [
+        holdout.default(kind, blur) for kind in kinds for blur in (_ASSUMED_BLURS[kind] if assume else [0.0])
+    ]
     if len(holdout) < 30:
         return (candidates[0],)
     members, residuals = [], []

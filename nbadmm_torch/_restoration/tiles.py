@@ -46,7 +46,10 @@ def _spans(size: int, tile: int, overlap: int, boundary: str) -> list[tuple[slic
     """Along one axis: what each tile reads, and the part of that which it keeps."""
     count = -(-size // tile)
     spans: list[tuple[slice | np.ndarray, slice]] = []
-    for start, stop in itertools.pairwise(size * i // count for i in range(count + 1)):
+    # Even starts keep the half-resolution τ map of every tile in step with that of the whole.
+    for start, stop in itertools.pairwise(
+        sorted({size, *(size * i // count // 2 * 2 for i in range(count))})
+    ):
         if boundary == "periodic" and count > 1:
             first = start - overlap
             spans.append((np.arange(first, stop + overlap) % size, slice(overlap, stop - first)))

@@ -22,7 +22,9 @@ def batch_of(data: Any, positions: Iterable[int], seed: int, *, shuffle: bool = 
         if shuffle:
             index = int(np.random.default_rng([seed, 0, epoch]).permutation(len(data))[index])
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(np.random.default_rng([seed, 1, position]).integers(2**62)))
+            torch.default_generator.manual_seed(
+                int(np.random.default_rng([seed, 1, position]).integers(2**62))
+            )
             samples.append(_sample(data[index]))
     shapes = {tuple(sample["counts"].shape) for sample in samples}
     if len(shapes) > 1:
@@ -32,7 +34,9 @@ def batch_of(data: Any, positions: Iterable[int], seed: int, *, shuffle: bool = 
 
 def _sample(item: Any) -> dict[str, Tensor]:
     if not isinstance(item, Mapping):
-        item = dict(zip(("counts", "clean"), item if isinstance(item, tuple | list) else [item], strict=False))
+        item = dict(
+            zip(("counts", "clean"), item if isinstance(item, tuple | list) else [item], strict=False)
+        )
     if "counts" not in item:
         raise ValueError(f'a sample of data must have "counts", got the keys {list(item)}')
     sample = {name: checks.as_float(value, name).as_subclass(Tensor) for name, value in item.items()}

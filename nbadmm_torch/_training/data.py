@@ -77,7 +77,9 @@ class Degrade(v2.Transform):
         self.crop = None if crop is None else checks.whole_number(crop, "crop")
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(
+            inpt, tv_tensors.Image | tv_tensors.Video
+        ):
             return inpt
         image = inpt if isinstance(inpt, Tensor) else v2.functional.pil_to_tensor(inpt)
         clean = checks.as_float(image.as_subclass(Tensor), "image")

@@ -66,7 +66,9 @@ def fit(
     lr = checks.number(lr, "lr", 0)
     if len(data) == 0 or (validation is not None and len(validation) == 0):
         raise ValueError("data and validation must not be empty")
-    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+    rank, ranks = (
+        (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+    )
     if batch_size % ranks:
         raise ValueError(f"batch_size={batch_size} must be a multiple of the {ranks} processes")
 
@@ -120,7 +122,9 @@ def _rank_pinned(layer: NBADMM) -> Iterator[None]:
         layer.ndim = given
 
 
-def _descend(model: nn.Module, optimizer: torch.optim.Optimizer, loss: torch.Tensor, ranks: int, step: int) -> float:
+def _descend(
+    model: nn.Module, optimizer: torch.optim.Optimizer, loss: torch.Tensor, ranks: int, step: int
+) -> float:
     optimizer.zero_grad()
     loss.backward()
     length, value = nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT), loss.detach() / ranks
@@ -147,11 +151,17 @@ def _save(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, training:
     storage.write(path, dataclasses.replace(layer._stored(), training=training, optimizer=moments))
 
 
-def _restore(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, settings: dict[str, int]) -> History:
+def _restore(
+    path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, settings: dict[str, int]
+) -> History:
     stored = storage.read(path)
     if stored.training is None:
         raise ValueError(f"{path} is a saved model, not a checkpoint; load it and train it to another path")
-    ours = settings | {"iterations": layer.iterations, "learn": list(layer.learn), "adaptive": bool(layer.guide)}
+    ours = settings | {
+        "iterations": layer.iterations,
+        "learn": list(layer.learn),
+        "adaptive": bool(layer.guide),
+    }
     for name, value in ours.items():
         if (theirs := (stored.training | stored.config)[name]) != value:
             raise ValueError(f"cannot resume {path}: it was trained with {name}={theirs}, not {value}")

@@ -45,7 +45,9 @@ def prediction_loss(model: nn.Module, counts: Tensor, hidden: Tensor, arguments:
     scene = model(torch.where(hidden, 0, counts), **arguments | {"mask": shown})
     psf, background = arguments.get("psf"), arguments.get("background")
     mean = blur(scene, layer.psf if psf is None else psf, boundary=layer.boundary, ndim=layer.ndim)
-    error = (mean + checks.like(mean, 0 if background is None else background, "background") - counts).square()
+    error = (
+        mean + checks.like(mean, 0 if background is None else background, "background") - counts
+    ).square()
     # Differences between neighbours measure the noise without a model of it.
     variance = _per_sample(counts.diff(dim=-1).square()) / 2
     return (_per_sample(error * hidden) / (_per_sample(hidden.float()) * variance + 1e-12)).mean()

@@ -21,7 +21,9 @@ def two_threads():
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
-@pytest.mark.parametrize(("shape", "window"), [((3, 37, 22), (4, 3)), ((2, 19, 6, 7), (2, 3, 3)), ((1, 9, 9), None)])
+@pytest.mark.parametrize(
+    ("shape", "window"), [((3, 37, 22), (4, 3)), ((2, 19, 6, 7), (2, 3, 3)), ((1, 9, 9), None)]
+)
 def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
     def leaf(low, high):
         return (low + (high - low) * torch.rand(shape, dtype=torch.float64)).requires_grad_()
@@ -29,7 +31,12 @@ def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
     counts = torch.poisson(torch.rand(shape, dtype=torch.float64) ** 4 * 100).requires_grad_()
     fields = {"r": leaf(0.5, 5), "tau": leaf(0.01, 0.1), "background": leaf(0, 1)}
     mask, weight = torch.rand(shape) > 0.2, torch.randn(shape)
-    options = {"iterations": 4, "alpha": 0.6, "boundary": boundary, "spacing": (2.0, 1.0, 1.3)[: len(shape) - 1]}
+    options = {
+        "iterations": 4,
+        "alpha": 0.6,
+        "boundary": boundary,
+        "spacing": (2.0, 1.0, 1.3)[: len(shape) - 1],
+    }
     layer, results = nb.NBADMM(window and torch.rand(window), 1, **options).double(), []
     layer.log_beta.data.normal_(0, 0.3)
     for layer.backend in ("torch", "fused"):
@@ -61,7 +68,12 @@ def test_a_forked_loader_after_the_parent_used_its_threads(two_threads):
     layer, counts = nb.NBADMM(PSF, 10, learn=()), measured(height=100, width=90)
     expected = layer(counts)
     loader = torch.utils.data.DataLoader(
-        [counts], batch_size=None, collate_fn=layer, num_workers=1, multiprocessing_context="fork", timeout=120
+        [counts],
+        batch_size=None,
+        collate_fn=layer,
+        num_workers=1,
+        multiprocessing_context="fork",
+        timeout=120,
     )
     torch.testing.assert_close(next(iter(loader)), expected, atol=1e-2, rtol=1e-3)
 

@@ -101,7 +101,9 @@ def test_the_layer_reaches_cvxpy_with_positivity_mask_background_and_map():
     counts, psf = problem(50)
     rng = np.random.default_rng(1)
     mask, tau = rng.random(counts.shape) > 0.2, rng.uniform(0.02, 0.1, counts.shape)
-    layer = nb.NBADMM(psf, math.inf, iterations=3000, alpha=0, beta=0.1, sigma=1, boundary="periodic", learn=())
+    layer = nb.NBADMM(
+        psf, math.inf, iterations=3000, alpha=0, beta=0.1, sigma=1, boundary="periodic", learn=()
+    )
     expected = convex_optimum(counts, psf, tau, mask.ravel(), 1.5)
     assert (expected < 1e-4).sum() > 10
     np.testing.assert_allclose(layer(counts, tau=tau, mask=mask, background=1.5), expected, atol=0.02)
@@ -123,7 +125,15 @@ def test_zeros_give_zeros():
 
 @pytest.mark.parametrize(
     "change",
-    [{"sigma": 0.9}, {"tau": 0}, {"alpha": 2}, {"beta": -1}, {"tol": -1}, {"max_iterations": 0}, {"backend": "gpu"}],
+    [
+        {"sigma": 0.9},
+        {"tau": 0},
+        {"alpha": 2},
+        {"beta": -1},
+        {"tol": -1},
+        {"max_iterations": 0},
+        {"backend": "gpu"},
+    ],
 )
 def test_bad_input_is_named(change):
     with pytest.raises(ValueError, match=next(iter(change))):

@@ -11,7 +11,13 @@ import nbadmm_torch as nb
 from tests.scenes import PSF, measured, psnr, scene
 
 BACKENDS = ["torch", "fused"]
-SHAPES = [((2, 3, 13, 17), (4, 5)), ((3, 2), (9, 9)), ((1, 1), (3, 3)), ((1, 7), None), ((2, 5, 7, 6), (3, 2, 3))]
+SHAPES = [
+    ((2, 3, 13, 17), (4, 5)),
+    ((3, 2), (9, 9)),
+    ((1, 1), (3, 3)),
+    ((1, 7), None),
+    ((2, 5, 7, 6), (3, 2, 3)),
+]
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
@@ -19,7 +25,9 @@ SHAPES = [((2, 3, 13, 17), (4, 5)), ((3, 2), (9, 9)), ((1, 1), (3, 3)), ((1, 7),
 @pytest.mark.parametrize(("shape", "window"), SHAPES)
 def test_any_shape_on_both_backends(shape, window, boundary, adaptive):
     counts = torch.randint(0, 30, shape)
-    layer = nb.NBADMM(window and torch.rand(window), 20, boundary=boundary, adaptive=adaptive, backend="torch")
+    layer = nb.NBADMM(
+        window and torch.rand(window), 20, boundary=boundary, adaptive=adaptive, backend="torch"
+    )
     expected = layer(counts)
     assert (expected.shape, expected.dtype) == (counts.shape, torch.float32)
     assert expected.min() >= 0
@@ -54,10 +62,10 @@ def test_unobserved_pixels_may_hold_anything():
 
 
 def test_opposite_edges_do_not_meet_when_open():
-    clean = torch.linspace(2, 200, 40).expand(30, 40)
-    counts = nb.blur(clean, PSF)
-    errors = [(nb.NBADMM(PSF, math.inf, boundary=b)(counts) - clean).abs().max() for b in ("open", "periodic")]
-    assert errors[0] < errors[1] / 5
+    clean = torch.where(torch.arange(60) < 30, 20.0, 200.0).expand(30, 60)
+    images = [nb.NBADMM(PSF, math.inf, boundary=b)(nb.blur(clean, PSF)) for b in ("open", "periodic")]
+    errors = [(image - clean)[:, [0, -1]].abs().max() for image in images]
+    assert errors[0] < 1 < 20 < errors[1]
 
 
 def test_sparse_images_keep_their_flux():
@@ -74,7 +82,9 @@ def test_gradients_reach_every_argument(backend):
     mask = torch.rand(4, 5) > 0.2
 
     def call(counts, psf, r, tau, background, init):
-        return layer(counts * 20, psf=psf, r=r * 5, tau=tau / 10, background=background, init=init * 9, mask=mask)
+        return layer(
+            counts * 20, psf=psf, r=r * 5, tau=tau / 10, background=background, init=init * 9, mask=mask
+        )
 
     shapes = [(4, 5), (2, 3), (), (4, 5), (4, 5), (4, 5)]
     inputs = [(torch.rand(shape, dtype=torch.float64) + 0.1).requires_grad_() for shape in shapes]
@@ -94,8 +104,13 @@ def test_every_learnable_entry_affects_the_output(alpha):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("level", [0.0, 7.0])
 def test_gradients_are_finite_on_flat_images(backend, level):
-    layer, counts = nb.NBADMM(PSF, 3, backend=backend, adaptive=True), torch.full((9, 9), level, requires_grad=True)
-    assert all(g.isfinite().all() for g in torch.autograd.grad(layer(counts).sum(), [counts, *layer.parameters()]))
+    layer, counts = (
+        nb.NBADMM(PSF, 3, backend=backend, adaptive=True),
+        torch.full((9, 9), level, requires_grad=True),
+    )
+    assert all(
+        g.isfinite().all() for g in torch.autograd.grad(layer(counts).sum(), [counts, *layer.parameters()])
+    )
 
 
 @pytest.mark.parametrize("value", [-1e4, 1e4])
@@ -146,7 +161,9 @@ def test_checkpointing_gives_the_same_gradients_from_fewer_activations():
 
 
 def test_a_cnn_learns_a_tau_map():
-    net = nn.Sequential(nn.Conv2d(1, 4, 3, padding=1), nn.ReLU(), nn.Conv2d(4, 1, 3, padding=1), nn.Softplus())
+    net = nn.Sequential(
+        nn.Conv2d(1, 4, 3, padding=1), nn.ReLU(), nn.Conv2d(4, 1, 3, padding=1), nn.Softplus()
+    )
     layer, counts, clean = nb.NBADMM(PSF, 10, learn=()), measured()[None], scene()[None]
     optimizer, scores = torch.optim.Adam(net.parameters(), 0.02), []
     for _ in range(40):
@@ -173,7 +190,10 @@ def test_r_and_the_psf_can_be_calibrated():
 
 def test_a_psf_width_is_learned_through_the_iterations():
     clean, width = scene() * 20, torch.tensor(0.8, requires_grad=True)
-    counts, layer = torch.poisson(nb.blur(clean, nb.gaussian_psf(11, 1.6))), nb.NBADMM(None, math.inf, learn=())
+    counts, layer = (
+        torch.poisson(nb.blur(clean, nb.gaussian_psf(11, 1.6))),
+        nb.NBADMM(None, math.inf, learn=()),
+    )
     optimizer = torch.optim.Adam([width], 0.05)
     for _ in range(60):
         optimizer.zero_grad()

@@ -24,7 +24,9 @@ def counts():
 def test_compile_traces_one_graph_with_its_gradient(layer, counts):
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    found, expected = ([y := f(counts), *torch.autograd.grad(y.mean(), layer.log_beta)] for f in (compiled, layer))
+    found, expected = (
+        [y := f(counts), *torch.autograd.grad(y.mean(), layer.log_beta)] for f in (compiled, layer)
+    )
     torch.testing.assert_close(found, expected, **CLOSE)
 
 
@@ -44,11 +46,15 @@ def test_vmap_grad_and_jvp(layer, counts):
     torch.testing.assert_close(torch.func.vmap(layer)(counts), layer(counts), **CLOSE)
     leaf, direction = counts.clone().requires_grad_(), torch.rand_like(counts)
     (gradient,) = torch.autograd.grad(layer(leaf).sum(), leaf)
-    torch.testing.assert_close(torch.func.vmap(torch.func.grad(lambda c: layer(c).sum()))(counts), gradient, **CLOSE)
+    torch.testing.assert_close(
+        torch.func.vmap(torch.func.grad(lambda c: layer(c).sum()))(counts), gradient, **CLOSE
+    )
     tangent = torch.func.jvp(layer, (counts,), (direction,))[1]
     torch.testing.assert_close(tangent.sum(), (gradient * direction).sum(), **CLOSE)
     with forward_ad.dual_level():
-        torch.testing.assert_close(forward_ad.unpack_dual(layer(forward_ad.make_dual(counts, direction)))[1], tangent)
+        torch.testing.assert_close(
+            forward_ad.unpack_dual(layer(forward_ad.make_dual(counts, direction)))[1], tangent
+        )
 
 
 def test_nothing_assumes_the_cpu(layer):

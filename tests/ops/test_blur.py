@@ -46,7 +46,15 @@ def test_gaussian_against_scipy():
 
 @pytest.mark.parametrize(
     "psf",
-    [np.zeros((3, 3)), -np.ones((3, 3)), [[1, -0.3]], np.ones(3), np.ones((1, 1, 3, 3)), [[np.nan]], np.ones((0, 3))],
+    [
+        np.zeros((3, 3)),
+        -np.ones((3, 3)),
+        [[1, -0.3]],
+        np.ones(3),
+        np.ones((1, 1, 3, 3)),
+        [[np.nan]],
+        np.ones((0, 3)),
+    ],
 )
 def test_a_bad_psf_is_named(psf):
     with pytest.raises(ValueError, match="psf"):

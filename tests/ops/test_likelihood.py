@@ -52,7 +52,9 @@ def test_samples_follow_the_distribution(r):
 
 def test_a_generator_repeats_and_leaves_the_global_state():
     state = torch.get_rng_state()
-    a, b = (nb.sample_counts(torch.full((99,), 9), 2, generator=torch.Generator().manual_seed(1)) for _ in "ab")
+    a, b = (
+        nb.sample_counts(torch.full((99,), 9), 2, generator=torch.Generator().manual_seed(1)) for _ in "ab"
+    )
     assert torch.equal(a, b)
     assert torch.equal(state, torch.get_rng_state())
 

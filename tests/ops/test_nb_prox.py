@@ -93,7 +93,14 @@ def test_first_and_second_derivatives():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_gradients_are_finite_on_zeros_and_multiple_roots(dtype):
-    rows = [(0, 0, 1, 1), (1, 0, math.inf, 1), (1, 0, 1, 1), (-5, 0, 3, 1), (4, 1 / 7, 1, 1 / 7), (0, 0, 1, 1e6)]
+    rows = [
+        (0, 0, 1, 1),
+        (1, 0, math.inf, 1),
+        (1, 0, 1, 1),
+        (-5, 0, 3, 1),
+        (4, 1 / 7, 1, 1 / 7),
+        (0, 0, 1, 1e6),
+    ]
     inputs = [torch.tensor(c, dtype=dtype, requires_grad=True) for c in zip(*rows, strict=True)]
     v = nb.nb_prox(*inputs)
     assert v.tolist() == pytest.approx([0, 0, 0, 0, 1, 0], abs=0.02)  # The fifth is a triple root.
@@ -103,7 +110,9 @@ def test_gradients_are_finite_on_zeros_and_multiple_roots(dtype):
 def test_derivative_in_zero_counts_is_the_one_from_the_right():
     g = torch.zeros((), dtype=torch.float64, requires_grad=True)
     nb.nb_prox(0.5, g, 3.0, 1.0).backward()
-    assert g.grad.item() == pytest.approx(nb.nb_prox(0.5, g.detach() + 1e-9, 3.0, 1.0).item() / 1e-9, rel=1e-6)
+    assert g.grad.item() == pytest.approx(
+        nb.nb_prox(0.5, g.detach() + 1e-9, 3.0, 1.0).item() / 1e-9, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,137 @@
+"""Restoring one file: its axes and calibration in, the result and its record out."""
+
+import json
+import math
+import time
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+
+import nbadmm_torch as nb
+from nbadmm_torch._atomic import atomic_write, check_output
+from nbadmm_torch._cli import shared
+from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
+from nbadmm_torch._files import Picture, check_writable, read_image, write_image
+from nbadmm_torch._restoration.restore import Restoration
+
+_REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser")
+
+
+@dataclass(frozen=True)
+class Job:
+    options: dict[str, Any]  # For `restore`, as they are.
+    maps: dict[str, float | Picture]  # For `restore`, once their axes match the image's.
+    reading: dict[str, Any]
+    psf: tuple[np.ndarray | None, dict[str, float], str | None]
+    ndim: int | None
+    spacing: list[float] | None
+    dtype: str
+    force: bool
+
+    def with_files(self, model: Path | None, frames: Path | None) -> "Job":
+        job = self
+        if model is not None:
+            layer = nb.NBADMM.load(model)
+            job = replace(job, options=job.options | {"regulariser": layer})
+            if self.psf[0] is None and (own := layer.psf) is not None:
+                job = replace(job, psf=(own.detach().numpy(), {}, None))
+        if frames is not None:
+            job = replace(job, options=job.options | {"frames": read_image(frames).data})
+        return job
+
+    def run(self, source: Path, target: Path, figure: Path | None) -> dict[str, Any]:
+        check_output(target, force=self.force)
+        if figure is not None:
+            check_figure(figure, self.force)
+        picture, start = read_image(source, **self.reading), time.perf_counter()
+        check_writable(target, picture, self.dtype)
+        ndim = self.ndim or (2 if self.psf[0] is None else self.psf[0].ndim)
+        order = shared.space_last(picture.axes, ndim)
+        axes, image = "".join(picture.axes[axis] for axis in order), picture.data.transpose(order)
+        if self.dtype == "float64":
+            image = image.astype(np.float64)
+        self._compare_pixel_sizes(picture)
+        recorded = [picture.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
+        spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
+        maps = {name: _aligned(name, value, axes) for name, value in self.maps.items()}
+        with shared.progress_bar(source.name) as advance:
+            began = time.monotonic()
+            result = nb.restore(
+                image, self.psf[0], ndim=ndim, spacing=spacing, **maps, **self.options,
+                progress=lambda done: advance(done) if time.monotonic() - began > 2 else None,
+            )  # fmt: skip
+        restored = replace(picture, data=result.image.transpose(np.argsort(order)))
+        write_image(target, restored, force=self.force, dtype=self.dtype)
+        if figure is not None:
+            save_panels(figure, _panels(image, result), self.force)
+
+        values = {
+            name: _plain(getattr(result, name), isinstance(self.maps.get(name), Picture))
+            for name in _REPORTED
+        }
+        summary = ", ".join(f"{name} {v:.4g}" for name, v in list(values.items())[:5] if isinstance(v, float))
+        typer.echo(f"wrote {target} in {time.perf_counter() - start:.1f} s" + f" ({summary})" * bool(summary))
+        files = {"input": str(source), "output": str(target), "version": nb.__version__, "axes": axes}
+        return files | values | {"spacing": spacing, "notes": list(result.notes)}
+
+    def _compare_pixel_sizes(self, picture: Picture) -> None:
+        _, sizes, unit = self.psf
+        for axis in sorted(sizes.keys() & picture.pixel_size.keys()):
+            if unit == picture.unit and not math.isclose(sizes[axis], picture.pixel_size[axis], rel_tol=0.02):
+                warnings.warn(
+                    f"the PSF's pixel size along {axis} is {sizes[axis]:g} {unit} but the image's is "
+                    f"{picture.pixel_size[axis]:g} {unit}; the PSF is not resampled",
+                    stacklevel=2,
+                )
+                return
+
+
+def number_or_file(value: str | Path) -> float | Picture:
+    try:
+        return float(value) if isinstance(value, str) else read_image(value)
+    except ValueError:
+        return read_image(Path(value))
+
+
+def write_report(path: Path, content: Any, force: bool) -> None:
+    """Strict JSON has no infinity, so a Poisson r is the string "inf", which `--r` accepts."""
+    content = json.loads(json.dumps(content), parse_constant=lambda _: "inf")
+    with atomic_write(path, force=force) as draft:
+        draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def _aligned(name: str, value: float | Picture, axes: str) -> Any:
+    """A map with its axes in the image's order. Its unnamed axes count from the end."""
+    if not isinstance(value, Picture):
+        return value
+    data = value.data != 0 if name == "mask" else value.data
+    if not set(value.axes) <= set(axes) - {"Q"}:
+        return data.transpose(shared.space_last(value.axes, 2))
+    data = data.transpose([value.axes.index(axis) for axis in axes if axis in value.axes])
+    return data[tuple(slice(None) if axis in value.axes else None for axis in axes)]
+
+
+def _plain(value: Any, is_map: bool) -> Any:
+    return "map" if is_map else np.squeeze(value).tolist()
+
+
+def _panels(image: np.ndarray, result: Restoration) -> list[Panel]:
+    """The middle plane of a stack, thinned to what a picture can show."""
+    stride = slice(None, None, max(image.shape[-2:]) // 2048 + 1)
+    at = (*(size // 2 for size in image.shape[:-2]), stride, stride)
+    fields = image, result.image, result.fitted, result.gain, result.offset, result.r
+    measured, scene, fitted, gain, offset, r = (
+        np.broadcast_to(x, image.shape)[at].astype(float) for x in fields
+    )
+    mean = ((fitted - offset) / gain).clip(1e-3)
+    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r)
+    low, high = np.percentile(scene, [0, 99.9])
+    return [
+        ("Input", measured, (low, high)),
+        ("Restored", scene, (low, high)),
+        ("Residuals / noise", residuals, (-4, 4)),
+    ]

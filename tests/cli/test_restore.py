@@ -1,0 +1,107 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from astropy.io import fits
+from PIL import Image
+
+import nbadmm_torch as nb
+from tests.scenes import PSF, measured
+
+COUNTS = measured().numpy().astype(np.uint16)
+FIXED = "--r 10 --gain 1 --offset 0 --tau 0.03 --alpha 0 --regulariser learned"
+SAME = {"r": 10, "gain": 1, "offset": 0, "tau": 0.03, "alpha": 0, "regulariser": "learned"}
+
+
+def save_stack(name, data, axes, pixel=0.1):
+    metadata = {"axes": axes, "unit": "um", "spacing": 0.3}
+    tifffile.imwrite(name, data, imagej=True, resolution=(1 / pixel, 1 / pixel), metadata=metadata)
+
+
+def test_the_report_reproduces_the_result(nbadmm):
+    tifffile.imwrite("in.tif", COUNTS)
+    np.save("psf.npy", PSF)
+    nbadmm("restore in.tif -o a.tif --psf psf.npy --report a.json --picture a.png")
+    report = json.loads(Path("a.json").read_text())
+    flags = " ".join(f"--{name} {report[name]}" for name in ("r", "tau", "alpha", "gain", "offset"))
+    nbadmm(f"restore in.tif -o b.tif --psf psf.npy {flags}")
+    for name in ("a.tif", "b.tif"):
+        np.testing.assert_array_equal(tifffile.imread(name), nb.restore(COUNTS, PSF).image)
+    assert Image.open("a.png").width == 1500
+
+
+def test_z_is_depth_and_channels_stay_apart(nbadmm):
+    stack = np.stack([np.stack([COUNTS, COUNTS * 9])] * 3)
+    psf = nb.gaussian_psf((3, 5, 5), 1).numpy()
+    save_stack("in.tif", stack, "ZCYX")
+    save_stack("psf.tif", psf, "ZYX", pixel=0.05)
+    assert "pixel size" in nbadmm(f"restore in.tif -o out.tif --psf psf.tif {FIXED}").stderr
+    with tifffile.TiffFile("out.tif") as file:
+        assert (file.series[0].axes, file.imagej_metadata["spacing"]) == ("ZCYX", pytest.approx(0.3))
+        expected = nb.restore(stack[:, 1], psf, spacing=(3, 1, 1), **SAME).image
+        np.testing.assert_allclose(file.asarray()[:, 1], expected, atol=0.1)
+
+
+def test_colour_with_alpha_and_a_mask(nbadmm):
+    rgba, mask = (
+        np.stack([COUNTS, COUNTS // 2, COUNTS // 3, COUNTS * 0 + 9], -1).astype(np.uint8),
+        COUNTS % 5 > 0,
+    )
+    Image.fromarray(rgba).save("in.png")
+    Image.fromarray(mask.astype(np.uint8) * 255).save("mask.png")
+    nbadmm(f"restore in.png -o out.tif --mask mask.png {FIXED}")
+    expected = nb.restore(rgba[..., :3], channel_axis=-1, mask=mask, **SAME).image
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), np.dstack([expected, rgba[..., 3]]))
+
+
+def test_fits_with_a_background_map(nbadmm):
+    fits.writeto("in.fits.gz", COUNTS, fits.Header({"OBJECT": "test"}))
+    fits.writeto("sky.fits", np.full(COUNTS.shape, 2.0))
+    nbadmm(f"restore in.fits.gz -o out.fits --background sky.fits {FIXED}")
+    assert fits.getheader("out.fits")["OBJECT"] == "test"
+    np.testing.assert_allclose(
+        fits.getdata("out.fits"), nb.restore(COUNTS, background=2, **SAME).image, atol=1e-3
+    )
+
+
+def test_one_bad_file_does_not_stop_a_folder(nbadmm):
+    Path("in").mkdir()
+    Path("in/a.tif").write_bytes(b"II*\0broken")
+    tifffile.imwrite("in/b.tif", COUNTS)
+    Image.fromarray(COUNTS).save("in/b.png")
+    result = nbadmm(f"restore in -o out --report all.json {FIXED}", code=1)
+    assert result.stderr.count("error:") == 1
+    assert sorted(path.name for path in Path("out").iterdir()) == ["b.png.tif", "b.tif"]
+    assert ["error" in entry for entry in json.loads(Path("all.json").read_text())] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("in.tif -o in.tif", "--force"),
+        ("in.tif -o nowhere/out.tif", "does not exist"),
+        ("in.tif -o out.xyz", "out.xyz"),
+        ("in.tif -o out.tif --report in.tif", "--force"),
+        ("in.tif -o out.tif --picture out.xyz", "out.xyz"),
+        ("in.tif -o out.tif --max-gib 1e-7", "--max-gib"),
+        ("in.tif -o out.tif --psf-sigma 1,1,1", "no Z axis"),
+        ("in.tif -o out.tif --psf-sigma wide", "--psf-sigma"),
+        ("cut.tif -o out.tif", "cut.tif"),
+        ("missing.tif -o out.tif", "missing.tif"),
+    ],
+)
+def test_trouble_is_one_line_before_any_work(nbadmm, monkeypatch, line, cause):
+    tifffile.imwrite("in.tif", COUNTS)
+    Path("cut.tif").write_bytes(Path("in.tif").read_bytes()[:900])
+    monkeypatch.setattr(nb, "restore", None)
+    (message,) = nbadmm(f"restore {line}", code=1).stderr.splitlines()
+    assert cause in message
+    assert sorted(path.name for path in Path().iterdir()) == ["cut.tif", "in.tif"]
+
+
+def test_force_replaces(nbadmm):
+    tifffile.imwrite("in.tif", COUNTS)
+    nbadmm(f"restore in.tif -o in.tif --force {FIXED}")
+    np.testing.assert_array_equal(tifffile.imread("in.tif"), nb.restore(COUNTS, **SAME).image)

@@ -1,0 +1,92 @@
+import json
+import math
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import save_file
+from skimage import data as photographs
+
+import nbadmm_torch as nb
+from tests.scenes import PSF, measured, psnr, scene
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"psf": None, "r": math.inf, "learn": ()},
+        {
+            "psf": PSF,
+            "r": 7,
+            "learn": ("psf", "r", "tau"),
+            "adaptive": True,
+            "iterations": 3,
+            "spacing": (2, 1),
+        },
+        {
+            "psf": PSF[None].double(),
+            "r": 7,
+            "ndim": 2,
+            "tau": torch.rand(48, 56),
+            "beta": 0.1,
+            "boundary": "periodic",
+        },
+    ],
+)
+def test_round_trip(tmp_path, options):
+    layer = nb.NBADMM(**options)
+    for parameter in layer.parameters():
+        parameter.data += torch.randn_like(parameter) / 10
+    layer.save(tmp_path / "model.safetensors")
+    loaded, counts = nb.NBADMM.load(tmp_path / "model.safetensors"), measured()[None]
+    assert torch.equal(loaded(counts), layer(counts))
+    assert repr(loaded) == repr(layer)
+    assert [p.requires_grad for p in loaded.parameters()] == [p.requires_grad for p in layer.parameters()]
+
+
+def test_a_version_1_checkpoint_gives_the_image_it_always_did():
+    expected = torch.load(FIXTURES / "version-1-result.pt", weights_only=True)
+    layer = nb.NBADMM.load(FIXTURES / "version-1.safetensors")
+    torch.testing.assert_close(layer(expected["counts"]), expected["image"], atol=0.01, rtol=0)
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    path, tensors = tmp_path / "model.safetensors", {"x": torch.ones(1)}
+    writers = {
+        "truncated": lambda: path.write_bytes((FIXTURES / "version-1.safetensors").read_bytes()[:-9]),
+        "not a safetensors": lambda: torch.save(tensors, path),
+        "not an nbadmm_torch model": lambda: save_file(tensors, path),
+        "newer": lambda: save_file(tensors, path, {"nbadmm_torch": json.dumps({"version": 2})}),
+        "whole model": lambda: save_file(tensors, path, {"nbadmm_torch": json.dumps({"version": 1})}),
+    }
+    for message, write in writers.items():
+        write()
+        with pytest.raises(ValueError, match=message):
+            nb.NBADMM.load(path)
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model.safetensors"
+    nb.NBADMM(None, 3).save(path)
+    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        nb.NBADMM(None, 4).save(path)
+    assert nb.NBADMM.load(path).r == 3
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("psf", "r", "peak"), [(PSF, 10, 80), (None, 1, 2), (nb.gaussian_psf(10, 2), math.inf, 1000)]
+)
+def test_pretrained_beats_untrained(psf, r, peak):
+    clean = torch.tensor(photographs.camera()[::2, ::2]) / 255 * peak
+    counts = nb.sample_counts(nb.blur(clean, psf), r)
+    assert psnr(nb.NBADMM.pretrained(psf, r)(counts), clean) > psnr(nb.NBADMM(psf, r)(counts), clean) + 0.1
+
+
+def test_pretrained_in_3d():
+    clean, psf = scene().expand(8, -1, -1), nb.gaussian_psf((3, 5, 5), 1)
+    counts = nb.sample_counts(nb.blur(clean, psf), 10)
+    assert psnr(nb.NBADMM.pretrained(psf, 10)(counts), clean) > psnr(counts, clean) + 7

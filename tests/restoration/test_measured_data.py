@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from PIL import Image
+
+import nbadmm_torch as nb
+
+
+def test_fermi(data):
+    counts, background, psf = (
+        fits.getdata(data / f"fermi/{n}.fits.gz") for n in ("counts", "background", "psf")
+    )
+    found = nb.restore(counts, psf, background=background)
+    assert found.image.min() >= 0
+    assert found.fitted.sum() == pytest.approx(counts.sum(), rel=0.02)
+    assert found.image.max() > 1.1 * (found.fitted - background).max()
+
+
+def test_only_the_wide_field_scene_has_correlated_noise(data, recwarn):
+    for name, correlated in [("Confocal_MICE", False), ("TwoPhoton_MICE", False), ("WideField_BPAE_G", True)]:
+        found = nb.restore(
+            np.array(Image.open(data / f"fmd/{name}_raw1.png")), tau=0.1, regulariser="learned"
+        )
+        assert any("correlated" in note for note in found.notes) == correlated
