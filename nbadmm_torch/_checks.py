@@ -22,7 +22,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             raise TypeError(f"{name} must be a number, an array or a tensor: {error}") from error
         if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
             raise TypeError(f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}")
-        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CWA"))
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"]))
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value
@@ -61,7 +61,7 @@ def check_fits(name: str, shape: tuple[int, ...], target: tuple[int, ...]) -> No
 
 
 def _aligned(*shapes: tuple[int, ...]) -> list[tuple[int, ...]]:
-    rank = max([len(shape) for shape in shapes])  # noqa: C419  (torch.compile traces lists best)
+    rank = max([len(shape) for shape in shapes])
     return list(zip(*((1,) * (rank - len(shape)) + tuple(shape) for shape in shapes), strict=True))
 
 

@@ -65,9 +65,9 @@ def _roots(scratch: ndarray, counts: ndarray, phi: ndarray, s: Any) -> None:
         dip = math.sqrt(max(-slope, zero) * inverse)
         reach = min(quadratic_bound, _cube_root_bound(gap * inverse) + dip)
         v[k] = max(pivot - reach, zero) if value > zero else pivot + reach
-        # Three positive roots: the cubic's local extremes, ∓0.385·slope·dip from `value`, straddle zero.
-        contested = (c2[k] < zero) & (c1[k] > zero) & (gap < real(s, -2 / 27**0.5) * slope * dip)
-        contest[k] = (-one if value > zero else one) if contested else zero
+        # A rival on the left: the cubic's local maximum, 0.385·|slope|·dip above `value`, is positive.
+        contested = (c2[k] < zero) & (c1[k] > zero) & (value <= zero) & (gap < real(s, -0.3849) * slope * dip)
+        contest[k] = one if contested else zero
         contests = np.int32(contests + np.int32(contested))
 
     # Convergence is quadratic, so a row is done once a step is below the square root of round-off.
@@ -85,22 +85,21 @@ def _roots(scratch: ndarray, counts: ndarray, phi: ndarray, s: Any) -> None:
     while contests:  # These are few. A loop with no fixed length is not vectorised, and skips the rest.
         while contest[k] == zero:
             k += 1
-        v[k] = _lower_minimum(v[k], contest[k] < zero, u[k], max(counts[k], zero), one / phi[k], s)
+        v[k] = _lower_minimum(v[k], u[k], max(counts[k], zero), one / phi[k], s)
         k, contests = k + 1, np.int32(contests - 1)
 
 
 @helper
-def _lower_minimum(v: Any, on_left: bool, u: Any, g: Any, r: Any, s: Any) -> Any:
-    """Of the outer root `v` and the opposite one, that with the lower objective."""
-    zero, half, inverse = real(s, 0), real(s, 0.5), real(s, 1) / v
-    pairs = (s - u) * r  # The sum of the products of two roots.
-    product = pairs - v * (u - r - v) if on_left else r * inverse * s * g
-    total = u - r - v if on_left else (pairs - product) * inverse
-    larger = half * (total + math.sqrt(max(total * total - real(s, 4) * product, zero)))
-    low, high = (v, larger) if on_left else (product / larger, v)
+def _lower_minimum(high: Any, u: Any, g: Any, r: Any, s: Any) -> Any:
+    """Of the right root `high` and the left one, that with the lower objective."""
+    zero, half, ratio = real(s, 0), real(s, 0.5), r / high
+    product = ratio * s * g
+    total = (s - u) * ratio - product / high
+    low = product / (half * (total + math.sqrt(max(total * total - real(s, 4) * product, zero))))
     rise = (r + g) * math.log((r + high) / (r + low)) + (high - low) / s * (half * (high + low) - u)
-    rise -= g * math.log(high / low) if g > zero else zero
-    return high if rise < zero else low
+    if g > zero:
+        rise -= g * math.log(high / low)
+    return low if rise >= zero else high
 
 
 @helper

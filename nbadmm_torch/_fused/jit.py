@@ -19,7 +19,7 @@ _SMALLEST_THREADED = 8192  # Pixels. Below this, waking a thread costs more than
 helper = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
-def real(like: Any, value: float) -> Any:
+def real(like: Any, value: Any) -> Any:
     """`value` in the precision of `like`. A bare literal would turn float32 loops into float64."""
     return type(like)(value)
 

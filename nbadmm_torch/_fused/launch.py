@@ -93,7 +93,7 @@ def _data_arrays(inputs: Tensors) -> tuple[ndarray, ...]:
     return _rows(blurred), _rows(dual), _rows(counts), *fields, _array(rates)
 
 
-def _prior_arrays(inputs: Tensors, stencil: Stencil) -> tuple[ndarray | bool, ...]:
+def _prior_arrays(inputs: Tensors, stencil: Stencil) -> tuple[Any, ...]:
     image, _, _, tau, rates = inputs
     state = [_slices(tensor, stencil) for tensor in inputs[:3]]
     batch, depth, height, width = state[0].shape

@@ -81,7 +81,7 @@ def rates_of(tau: Tensor, alpha: Tensor, old: Tensor, new: Tensor) -> list[Rates
 
 
 def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates, checkpoint: bool) -> State:
-    """Take one step per entry of `rates`. Checkpointing keeps only every √n-th state for the backward pass."""
+    """One step per entry of `rates`. Checkpointing keeps only every √n-th state for the backward pass."""
     if checkpoint and rates and torch.is_grad_enabled() and (torch.compiler.is_compiling() or is_eager()):
         length = math.ceil(len(rates) ** 0.5)
         for first in range(0, len(rates), length):

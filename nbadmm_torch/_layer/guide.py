@@ -28,7 +28,7 @@ class Guide(nn.Module):
         )
         with torch.no_grad():  # Start close to the plain layer.
             for parameter in (*self.offsets.parameters(), *self.convolutions[-1].parameters()):
-                parameter *= 0.05
+                parameter.mul_(0.05)
 
     def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
         """Offsets of shape (iterations, batch, 5), and the log of a factor on the start's width."""

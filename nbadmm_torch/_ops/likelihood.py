@@ -40,12 +40,12 @@ def sample_counts(mean: Values, r: Values, *, generator: torch.Generator | None 
     """
     mean, r = checks.operands(mean=mean, r=r)
     checks.check_r(r)
-    mean, r = torch.broadcast_tensors(_without_round_off(mean.detach()), r.detach())
-    poisson = r.isinf()
-    shape = torch.where(poisson, 1, r)
+    rate, shape = torch.broadcast_tensors(_without_round_off(mean.detach()), r.detach())
+    poisson = shape.isinf()
+    shape = torch.where(poisson, 1, shape)
     # The public Gamma distribution takes no generator; this is the function that it calls.
     gain = torch._standard_gamma(shape, generator=generator) / shape
-    return torch.poisson(torch.where(poisson, mean, mean * gain), generator=generator)
+    return torch.poisson(torch.where(poisson, rate, rate * gain), generator=generator)
 
 
 def _without_round_off(mean: Tensor) -> Tensor:

@@ -47,9 +47,11 @@ def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:
     floor = _slope_floor(fixed)
     for _ in range(5 if u.dtype == torch.float64 else 4):
         v = fixed.newton(v, floor)
-    low, high, contested = _outer_roots(fixed, v, on_left)
-    high_wins = _objective_rise(low, high, u.detach(), g.detach(), phi.detach(), s.detach()) < 0
-    v = torch.where(contested, torch.where(high_wins, high, low), v)
+    # Of three roots, the one found is the further from the middle one. The objective's slope is h
+    # times a decreasing weight, so on the left it is the lower minimum; on the right it may not be.
+    low, exists = _left_root(fixed, v)
+    low_wins = _objective_rise(low, v, u.detach(), g.detach(), phi.detach(), s.detach()) >= 0
+    v = torch.where(exists & low_wins & ~on_left, low, v)
 
     # Implicit differentiation. From a root held constant, one Newton step has the derivative
     # −(∂h/∂θ)/h′ of the implicit function; two steps have its first three derivatives.
@@ -100,19 +102,17 @@ def _beyond_outer_root(h: _Cubic) -> tuple[Tensor, Tensor]:
     return torch.where(on_left, (pivot - reach).clamp(min=0), pivot + reach), on_left
 
 
-def _outer_roots(h: _Cubic, v: Tensor, on_left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Both local minima given one of them, `v`, and where there are two at all.
+def _left_root(h: _Cubic, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The other local minimum, and where there is one.
 
-    The other two roots have the sum and product below. Dividing out a small root from the leading
-    coefficient, and a large one from the constant, avoids cancellation.
+    The other two roots have the product and sum below. Dividing the large root out from the constant
+    term upwards avoids cancellation.
     """
-    total = -h.c2 / h.c3 - v
-    product = torch.where(on_left, h.c1 / h.c3 - v * total, -h.c0 / (h.c3 * v))
-    total = torch.where(on_left, total, (h.c1 / h.c3 - product) / v)
+    product = -h.c0 / (h.c3 * right)
+    total = (h.c1 / h.c3 - product) / right
     discriminant = total.square() - 4 * product
-    larger = (total + discriminant.clamp(min=0).sqrt()) / 2
-    contested = (h.c2 < 0) & (h.c1 > 0) & (total > 0) & (discriminant > 0)
-    return torch.where(on_left, v, product / larger), torch.where(on_left, larger, v), contested
+    exists = (h.c2 < 0) & (h.c1 > 0) & (total > 0) & (discriminant > 0)
+    return 2 * product / (total + discriminant.clamp(min=0).sqrt()), exists
 
 
 def _objective_rise(low: Tensor, high: Tensor, u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from nbadmm_torch._iteration.start import Scale
 from nbadmm_torch._restoration.blocks import curve_of
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.noise import Noise, fit_noise, saturation_level
-from nbadmm_torch._restoration.recipe import Fit, Recipe, Setup, hiding
+from nbadmm_torch._restoration.recipe import Fit, Member, Recipe, Setup, hiding
 from nbadmm_torch._restoration.search import Holdout, choose_alpha, choose_members
 
 _SEARCH_PIXELS = 1 << 18
@@ -46,7 +46,7 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
         raise ValueError(f"every pixel of image is at or above saturation={saturation:g}")
     if saturated.any():
         notes.append(
-            f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; they count as lower bounds"
+            f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; taken as lower bounds"
         )
 
     found, correlated = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
@@ -68,6 +68,7 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     holdout = Holdout(seen, replace(recipe, setup=searched), correlated)
 
     # The blend does not depend on a given τ or α, so passing the reported ones back reproduces it.
+    members: tuple[Member, ...]
     if frame.tau is not None and len(wishes.kinds) == 1:
         members = (holdout.default(wishes.kinds[0], 0.0),)
     else:

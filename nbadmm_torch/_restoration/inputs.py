@@ -22,7 +22,7 @@ def as_array(value: Any, name: str) -> Any:
         value = value.detach().cpu()
         value = value.float() if value.dtype == torch.bfloat16 else value
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     array = value if is_lazy(value) else np.asarray(value)
     if array.dtype.kind not in "buif":
         raise TypeError(f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}")

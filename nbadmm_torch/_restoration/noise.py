@@ -56,7 +56,7 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
     if given.count(None) > 1 and curve.mean.max() - offset < 1.5 * (curve.mean.min() - offset):
         return (
             noise,
-            f"the range of brightness is too narrow to separate {unknown}; using the simplest model that fits",
+            f"the range of brightness is too narrow to separate {unknown}; using the simpler model",
         )
     return noise, None
 

@@ -83,7 +83,7 @@ class Recipe:
     members: tuple[Member, ...] = ()
 
     def measurement(self, frame: Frame) -> Measurement:
-        """`frame` in counts. Pixels that are not finite, or further below the offset than noise goes, are unobserved."""
+        """`frame` in counts. Pixels that are not finite, or lie below the pedestal, are unobserved."""
         dtype = np.float64 if self.setup.dtype == torch.float64 else np.float32
         counts = ((np.asarray(frame.image, np.float64) - frame.offset) / frame.gain + self.pedestal).astype(
             dtype

@@ -209,7 +209,7 @@ def _render(found: Estimate, tile: tuple[int, ...] | None, advance: Callable[[fl
 
 
 def _reported(estimates: list[Estimate], given: dict[str, Any], layout: _Layout) -> dict[str, Any]:
-    columns = {
+    columns: dict[str, list[Any]] = {
         name: [getattr(e.frame, name) for e in estimates] for name in ("r", "tau", "gain", "offset")
     } | {
         "alpha": [e.recipe.alpha for e in estimates],

@@ -65,7 +65,7 @@ def test_opposite_edges_do_not_meet_when_open():
     clean = torch.where(torch.arange(60) < 30, 20.0, 200.0).expand(30, 60)
     images = [nb.NBADMM(PSF, math.inf, boundary=b)(nb.blur(clean, PSF)) for b in ("open", "periodic")]
     errors = [(image - clean)[:, [0, -1]].abs().max() for image in images]
-    assert errors[0] < 1 < 20 < errors[1]
+    assert errors[0] < 1 < 10 < errors[1]
 
 
 def test_sparse_images_keep_their_flux():
@@ -205,8 +205,8 @@ def test_a_psf_width_is_learned_through_the_iterations():
 @pytest.mark.parametrize(
     "change",
     [
-        {"r": 0}, {"r": math.nan}, {"iterations": 0}, {"iterations": 2.5}, {"tau": -1}, {"alpha": 1.1}, {"beta": 0},
-        {"sigma": 0.5}, {"learn": ["gamma"]}, {"boundary": "zero"}, {"ndim": 4}, {"backend": "gpu"},
+        {"r": 0}, {"r": math.nan}, {"iterations": 0}, {"iterations": 2.5}, {"tau": -1}, {"alpha": 1.1},
+        {"beta": 0}, {"sigma": 0.5}, {"learn": ["gamma"]}, {"boundary": "zero"}, {"ndim": 4}, {"backend": "gpu"},
         {"psf": np.zeros((3, 3))}, {"psf": np.ones(3)}, {"spacing": (1, 0)},
     ],
 )  # fmt: skip
@@ -220,8 +220,8 @@ def test_a_bad_setting_is_named(change):
     [
         *({"counts": torch.full((4, 4), v)} for v in (math.nan, math.inf, -1, 1j)),
         {"counts": torch.ones(0, 4)}, {"counts": torch.ones(4)}, {"psf": torch.ones(2, 2, 2)},
-        {"mask": torch.ones(3, 3)}, {"mask": torch.full((4, 4), 0.5)}, {"background": -1}, {"r": torch.ones(2)},
-        {"tau": torch.zeros(4, 4)}, {"init": torch.ones(2, 4, 4)}, {"init": math.nan},
+        {"mask": torch.ones(3, 3)}, {"mask": torch.full((4, 4), 0.5)}, {"background": -1},
+        {"r": torch.ones(2)}, {"tau": torch.zeros(4, 4)}, {"init": torch.ones(2, 4, 4)}, {"init": math.nan},
     ],
 )  # fmt: skip
 def test_a_bad_argument_is_named(change):

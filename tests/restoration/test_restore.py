@@ -162,7 +162,8 @@ def test_images_without_noise_come_back(image):
 @pytest.mark.parametrize(
     "change",
     [
-        {"image": np.ones((0, 3))}, {"image": np.ones(3)}, {"image": np.full((9, 9), np.nan)}, {"image": "cat"},
+        {"image": np.ones((0, 3))}, {"image": np.ones(3)}, {"image": np.full((9, 9), np.nan)},
+        {"image": "cat"},
         {"psf": np.zeros((3, 3))}, {"psf": np.ones((2, 2, 2))}, {"gain": 0}, {"offset": math.nan}, {"r": -1},
         {"tau": 0}, {"alpha": 2}, {"mask": np.ones((2, 2), bool)}, {"background": -1}, {"channel_axis": 5},
         {"spacing": (1, 2, 3)}, {"regulariser": "best"}, {"tile": 0}, {"frames": np.ones((9, 9))},

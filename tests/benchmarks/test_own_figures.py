@@ -1,0 +1,43 @@
+"""The benchmarks run and print finite figures. Their values are no test's business."""
+
+import re
+
+import numpy as np
+import pytest
+import tifffile
+from astropy.io import fits
+from PIL import Image
+
+from benchmarks import learning, memory, restoring, speed
+from tests.scenes import PSF, measured, scene
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in ("bsds/train", "bsds/val", "bsds/paper", "kernels", "fermi", "bead3d", "fmd"):
+        (tmp_path / name).mkdir(parents=True)
+    for name in ("bsds/train/a", "bsds/val/a", "bsds/paper/a", "fmd/WideField_BPAE_G_gt"):
+        Image.fromarray(scene().byte().numpy()).save(tmp_path / f"{name}.png")
+    Image.fromarray(measured().byte().numpy()).save(tmp_path / "fmd/WideField_BPAE_G_raw1.png")
+    np.save(tmp_path / "kernels/levin1.npy", np.eye(3))
+    for name, image in {"counts": measured(), "background": scene() / 9, "psf": PSF}.items():
+        fits.writeto(tmp_path / f"fermi/{name}.fits.gz", image.numpy())
+    for name, image in {"data": measured(height=16, width=16), "kernel": PSF}.items():
+        tifffile.imwrite(tmp_path / f"bead3d/{name}.tif", np.stack([image] * 5))
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "last"),
+    [
+        (speed, "--quick", "restore without"),
+        (memory, "--quick", "training"),
+        (learning, "{}/bsds --quick", "pretrained gains"),
+        (restoring, "{}", "wide field"),
+    ],
+)
+def test_it_runs(module, arguments, last, folder, capsys):
+    module.main([word.format(folder) for word in arguments.split()])
+    printed = capsys.readouterr().out
+    assert printed.splitlines()[-1].startswith(last)
+    assert not re.search(r"\bnan\b", printed)

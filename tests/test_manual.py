@@ -1,0 +1,70 @@
+"""The manual's code samples and the notebooks run."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+import tifffile
+import typer
+from astropy.io import fits
+from nbclient import NotebookClient
+from typer.testing import CliRunner
+
+import nbadmm_torch as nb
+from nbadmm_torch._cli import app
+from tests.scenes import PSF, measured
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nbadmm ")]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name)
+def test_samples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = measured().numpy()
+    tifffile.imwrite("cells.tif", counts)
+    tifffile.imwrite("psf.tif", PSF.numpy())
+    for name, image in {"counts": counts, "psf": PSF.numpy(), "sky": np.ones_like(counts)}.items():
+        fits.writeto(f"{name}.fits", image)
+    for folder in ("images", "DATA/bsds/train", "DATA/bsds/val"):
+        Path(folder).mkdir(parents=True)
+        shutil.copy("cells.tif", folder)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    for arguments in commands(page):
+        shortened = ["--steps", "2", "--crop", "24"] if arguments[0] == "train" else []
+        result = CliRunner().invoke(app, arguments + shortened, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    options = [p.opts[0] for c in typer.main.get_command(app).commands.values() for p in c.params]
+    public = [*nb.__all__, *(option for option in options if option.startswith("--"))]
+    assert [name for name in public if not re.search(rf"`{name}\b", reference)] == []
+    assert all(callable(getattr(nb, name)) for name in nb.__all__)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebook(path, tmp_path):
+    def pictures():
+        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+
+    notebook = nbformat.read(path, 4)
+    saved = pictures()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures() == saved > 0
