@@ -16,7 +16,9 @@ from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, p
 
 
 @torch.no_grad()
-def score(layer: Callable[[Tensor], Tensor], images: list[Tensor], psf: Tensor | None, r: float, peak: float) -> float:
+def score(
+    layer: Callable[[Tensor], Tensor], images: list[Tensor], psf: Tensor | None, r: float, peak: float
+) -> float:
     pairs = [(degrade(peak * image, psf, r, seed, "open"), peak * image) for seed, image in enumerate(images)]
     return float(np.mean([psnr(layer(counts), clean, peak) for counts, clean in pairs]))
 
@@ -31,15 +33,24 @@ def field(images: list[Tensor]) -> None:
 
 def margins(images: list[Tensor], quick: bool) -> None:
     """Pretrained minus untrained over the corners and the middle of the training range."""
-    blurs = {"none": None, "σ = 1": nb.gaussian_psf(9, 1), "σ = 3": nb.gaussian_psf(19, 3), "motion": torch.eye(11)}
+    blurs = {
+        "none": None,
+        "σ = 1": nb.gaussian_psf(9, 1),
+        "σ = 3": nb.gaussian_psf(19, 3),
+        "motion": torch.eye(11),
+    }
     settings = list(itertools.product(blurs, (1, 10, math.inf), (2, 80, 1000)))
     gains = {}
     for blur, r, peak in settings[:1] if quick else settings:
         psf = blurs[blur]
-        plain, trained = (score(build(psf, r), images, psf, r, peak) for build in (nb.NBADMM, nb.NBADMM.pretrained))
+        plain, trained = (
+            score(build(psf, r), images, psf, r, peak) for build in (nb.NBADMM, nb.NBADMM.pretrained)
+        )
         gains[f"blur {blur}, r = {r}, peak {peak}"] = trained - plain
     worst = min(gains, key=gains.__getitem__)
-    print(f"pretrained gains {np.mean(list(gains.values())):.2f} dB on average; least {gains[worst]:.2f} ({worst})")
+    print(
+        f"pretrained gains {np.mean(list(gains.values())):.2f} dB on average; least {gains[worst]:.2f} ({worst})"
+    )
 
 
 def supervision(folder: Path, images: list[Tensor], quick: bool) -> None:

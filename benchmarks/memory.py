@@ -45,7 +45,10 @@ def command_line(side: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "in.tif")
         tifffile.imwrite(source, np.tile(counts_of((side // 4, side // 4)).numpy().astype(np.uint16), (4, 4)))
-        start, line = time.perf_counter(), ["restore", source, "-o", Path(folder, "out.tif"), "--psf-sigma", "2"]
+        start, line = (
+            time.perf_counter(),
+            ["restore", source, "-o", Path(folder, "out.tif"), "--psf-sigma", "2"],
+        )
         subprocess.run([sys.executable, "-m", "nbadmm_torch", *map(str, line)], check=True)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
     print(f"nbadmm restore on {side}²: {peak / 1e9:.2f} GB resident, {time.perf_counter() - start:.0f} s")
@@ -60,11 +63,17 @@ def main(arguments: list[str] | None = None) -> None:
     side = 32 if quick else 1024
     layers = {f"{n} iterations": nb.NBADMM(PSF, 10, iterations=n) for n in (10, 100)}
     for name, layer in (layers | {"pretrained": nb.NBADMM.pretrained(PSF, 10)}).items():
-        print(f"inference on {side}², {name}: {inference(layer, side) / (4 * side**2):.1f} image-sized arrays")
+        print(
+            f"inference on {side}², {name}: {inference(layer, side) / (4 * side**2):.1f} image-sized arrays"
+        )
     small, large = (inference(layers["10 iterations"], n) for n in (side, round(side * 10**0.5)))
     print(f"ten times the pixels: {large / small:.1f}× the memory")
-    plain, cheap = (training((1, 16, 16) if quick else (8, 128, 128), checkpoint) for checkpoint in (False, True))
-    print(f"training, 100 iterations: {plain / 1e6:.0f} MB, checkpointed {cheap / 1e6:.0f} MB ({cheap / plain:.2f}×)")
+    plain, cheap = (
+        training((1, 16, 16) if quick else (8, 128, 128), checkpoint) for checkpoint in (False, True)
+    )
+    print(
+        f"training, 100 iterations: {plain / 1e6:.0f} MB, checkpointed {cheap / 1e6:.0f} MB ({cheap / plain:.2f}×)"
+    )
 
 
 if __name__ == "__main__":

@@ -32,7 +32,10 @@ def field(data: Path) -> None:
         scores.append(psnr(found.image, clean, PEAK))
         errors += [abs(found.r / r - 1)] * (r <= 25)
         if r == 10:
-            others = [nb.restore(counts / 255, PSF).image * 255, (nb.restore(counts * 4 + 100, PSF).image - 100) / 4]
+            others = [
+                nb.restore(counts / 255, PSF).image * 255,
+                (nb.restore(counts * 4 + 100, PSF).image - 100) / 4,
+            ]
             others.append(nb.restore(counts, PSF, tile=128).image)
             changes.append([psnr(other, clean, PEAK) - scores[-1] for other in others])
     print(f"field: {np.mean(scores):.2f} dB; r ≤ 25 is off by at most {max(errors):.1%}")
@@ -63,10 +66,14 @@ def oracle(data: Path) -> None:
 
 def fermi(data: Path) -> None:
     names = "counts", "background", "psf"
-    counts, background, psf = (fits.getdata(data / f"fermi/{name}.fits.gz").astype(np.float32) for name in names)
+    counts, background, psf = (
+        fits.getdata(data / f"fermi/{name}.fits.gz").astype(np.float32) for name in names
+    )
     found = nb.restore(counts, psf, background=background)
     print(f"Fermi: least pixel {found.image.min():g}, fitted/counts {found.fitted.sum() / counts.sum():.4f}")
-    print(f"  brightest source: {found.image.max():.1f} restored, {(found.fitted - background).max():.1f} blurred")
+    print(
+        f"  brightest source: {found.image.max():.1f} restored, {(found.fitted - background).max():.1f} blurred"
+    )
     shown = np.random.default_rng(1).random(counts.shape) > 0.2
 
     def smooth(image: np.ndarray, width: float) -> np.ndarray:
@@ -77,7 +84,9 @@ def fermi(data: Path) -> None:
         "restore": [nb.restore(counts, psf, background=background, mask=shown).fitted],
         "background": [background],
         "best Gaussian": [smooth(counts, width) for width in widths],
-        "best Gaussian over the background": [background + smooth(counts - background, w).clip(0) for w in widths],
+        "best Gaussian over the background": [
+            background + smooth(counts - background, w).clip(0) for w in widths
+        ],
     }
     for name, means in predictions.items():
         best = min(nb.nb_nll(mean[~shown], counts[~shown], math.inf).mean().item() for mean in means)
@@ -89,14 +98,20 @@ def bead(data: Path) -> None:
     for name, image in (("input", stack), ("restored", nb.restore(stack, psf).image)):
         signal = image - np.median(image)
         centre = np.round(ndimage.center_of_mass(signal * (signal > 0.2 * signal.max())), 2)
-        print(f"bead, {name}: peak {image.max():.0f}, {(signal > signal.max() / 2).sum()} voxels above half, at {centre}")
+        print(
+            f"bead, {name}: peak {image.max():.0f}, {(signal > signal.max() / 2).sum()} voxels above half, at {centre}"
+        )
 
 
 def correlated(data: Path) -> None:
-    raw, truth = (np.array(Image.open(data / f"fmd/WideField_BPAE_G_{n}.png"), np.float32) for n in ("raw1", "gt"))
+    raw, truth = (
+        np.array(Image.open(data / f"fmd/WideField_BPAE_G_{n}.png"), np.float32) for n in ("raw1", "gt")
+    )
     best = max(psnr(ndimage.gaussian_filter(raw, width), truth, 255) for width in np.arange(1, 4, 0.25))
     ours = psnr(nb.restore(raw).image, truth, 255)
-    print(f"wide field: raw {psnr(raw, truth, 255):.2f} dB, restored {ours:.2f}, oracle Gaussian filter {best:.2f}")
+    print(
+        f"wide field: raw {psnr(raw, truth, 255):.2f} dB, restored {ours:.2f}, oracle Gaussian filter {best:.2f}"
+    )
 
 
 SECTIONS = {section.__name__: section for section in (field, oracle, fermi, bead, correlated)}

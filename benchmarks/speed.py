@@ -27,7 +27,10 @@ def four_ffts(image: Tensor, repeats: int) -> None:
 
 def iteration(quick: bool) -> None:
     """One iteration, as the difference between a long and a short run, over its four FFTs."""
-    cases = [((512, 512), r, 21) for r in (10, math.inf, 1)] + [((2048, 2048), 10, 5), ((64, 256, 256), 10, 5)]
+    cases = [((512, 512), r, 21) for r in (10, math.inf, 1)] + [
+        ((2048, 2048), 10, 5),
+        ((64, 256, 256), 10, 5),
+    ]
     for shape, r, rounds in [((32, 32), 10, 1)] if quick else cases:
         counts, psf = counts_of(shape, r), nb.gaussian_psf((10,) * len(shape), 2)
         extra = 40 if rounds > 5 else 12
@@ -43,7 +46,9 @@ def scaling(quick: bool) -> None:
     layer = nb.NBADMM(nb.gaussian_psf(10, 2), 10, learn=())
     for side in [16] if quick else [256, 512, 1024]:
         sides = side, round(side * 10**0.5)
-        small, large = interleaved(*(partial(layer, counts_of((n, n))) for n in sides), rounds=1 if quick else 5)
+        small, large = interleaved(
+            *(partial(layer, counts_of((n, n))) for n in sides), rounds=1 if quick else 5
+        )
         print(f"scaling {sides[0]}² to {sides[1]}²: {spread(large / small)} the time")
 
 

@@ -31,7 +31,9 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nbadmm ")]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
+)
 def test_samples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     counts = measured().numpy()
@@ -62,7 +64,9 @@ def test_the_reference_names_everything_public():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebook(path, tmp_path):
     def pictures():
-        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+        return sum(
+            "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
+        )
 
     notebook = nbformat.read(path, 4)
     saved = pictures()

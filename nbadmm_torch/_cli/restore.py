@@ -46,7 +46,7 @@ def restore(
         Path | None, _option(_FILES, "Draw input, result and residuals (a folder if IN is).")
     ] = None,
     dtype: Annotated[str, _option(_FILES, "float32, float64, uint16 or uint8. Never clips.")] = "float32",
-    tile: Annotated[int | None, _option(_FILES, "Work in tiles of this size (needs Dask).", min=1)] = None,
+    tile: Annotated[int | None, _option(_FILES, "Work in tiles of this size.", min=1)] = None,
     hdu: Annotated[str | None, _option(_FILES, "The FITS extension of IN, by number or name.")] = None,
     decimal: Annotated[str | None, _option(_FILES, "The decimal mark of a text matrix: . or ,")] = None,
     max_gib: Annotated[float, _option(_FILES, "Refuse an input that decodes to more.", min=0)] = 4.0,

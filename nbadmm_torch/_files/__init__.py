@@ -1,9 +1,16 @@
 """Reading and writing image files, with their axes and calibration."""
 
-from .formats import READABLE, check_writable, default_output_name, images_in, read_image, write_image
-from .picture import Picture
-from .problems import MAX_BYTES, FileError
-from .values import DTYPES
+from nbadmm_torch._files.formats import (
+    READABLE,
+    check_writable,
+    default_output_name,
+    images_in,
+    read_image,
+    write_image,
+)
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import MAX_BYTES, FileError
+from nbadmm_torch._files.values import DTYPES
 
 __all__ = [
     "DTYPES",

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
-from .fits_axes import axis_cards, read_axes, read_pixel_size
-from .picture import Picture
-from .problems import FileError, check_claim, warn
+from nbadmm_torch._extras import require
+from nbadmm_torch._files.fits_axes import axis_cards, read_axes, read_pixel_size
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import FileError, check_claim, warn
 
 ENDINGS = tuple(name + packing for name in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".fz"))
 GZIP = b"\x1f\x8b"

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from .picture import MICROMETRES, Picture, measure, name_axes
+from nbadmm_torch._files.picture import MICROMETRES, Picture, measure, name_axes
 
 _DEGREES = {"deg": 1, "degree": 1, "degrees": 1, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _DEGREES["rad"] = math.degrees(1)

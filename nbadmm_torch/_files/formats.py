@@ -6,11 +6,11 @@ from types import ModuleType
 
 import numpy as np
 
-from .._atomic import atomic_write
-from . import fits, npy, raster, text, tiff
-from .picture import Picture
-from .problems import MAX_BYTES, FileError
-from .values import DTYPES, convert
+from nbadmm_torch._atomic import atomic_write
+from nbadmm_torch._files import fits, npy, raster, text, tiff
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import MAX_BYTES, FileError
+from nbadmm_torch._files.values import DTYPES, convert
 
 # Each has ENDINGS, check(path, picture, dtype) and write(draft, picture, name).
 _WRITERS = (tiff, fits, npy, text, raster)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from .picture import Picture
-from .problems import FileError, check_claim
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import FileError, check_claim
 
 ENDINGS = (".npy",)
 

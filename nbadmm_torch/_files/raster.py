@@ -8,8 +8,8 @@ import imagecodecs
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
-from .picture import Picture
-from .problems import LOSSY, FileError, captured_log, check_claim, warn
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import LOSSY, FileError, captured_log, check_claim, warn
 
 ENDINGS = (".png",)
 _PALETTE = 3

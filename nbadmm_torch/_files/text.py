@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .picture import Picture
-from .problems import FileError, check_claim, warn
-from .text_numbers import Row, decimal_mark, is_label, is_number, parse
+from nbadmm_torch._files.picture import Picture
+from nbadmm_torch._files.problems import FileError, check_claim, warn
+from nbadmm_torch._files.text_numbers import Row, decimal_mark, is_label, is_number, parse
 
 ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".asc")
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16.

@@ -8,10 +8,10 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .picture import Picture, name_axes
-from .problems import LOSSY, FileError, captured_log, check_claim, warn
-from .raster import from_palette
-from .tiff_calibration import calibrate, ome_pixels, write_options
+from nbadmm_torch._files.picture import Picture, name_axes
+from nbadmm_torch._files.problems import LOSSY, FileError, captured_log, check_claim, warn
+from nbadmm_torch._files.raster import from_palette
+from nbadmm_torch._files.tiff_calibration import calibrate, ome_pixels, write_options
 
 ENDINGS = (".tif", ".tiff", ".btf", ".tf8")
 _OME_ENDINGS = tuple(f".ome{ending}" for ending in ENDINGS)

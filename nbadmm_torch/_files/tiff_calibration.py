@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from .picture import MICROMETRES, Picture, measure
+from nbadmm_torch._files.picture import MICROMETRES, Picture, measure
 
 _SECONDS = {
     "us": 1e-6,

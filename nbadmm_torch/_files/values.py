@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .problems import FileError
+from nbadmm_torch._files.problems import FileError
 
 DTYPES = ("float32", "float64", "uint8", "uint16")
 

@@ -58,7 +58,11 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
         if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
             notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
 
-    recipe = Recipe(setup, pedestal, saturation)
+    constant = not np.ndim(sample.offset) and not np.ndim(sample.gain)
+    darkest = (
+        max(-sample.offset / sample.gain, 0.0) if constant and sample.image[observed].min() >= 0 else 0.0
+    )
+    recipe = Recipe(setup, pedestal, darkest, saturation)
     recipe = replace(recipe, scale=_scale(recipe, sample))
     part = _part_to_search(sample, observed)
     seen = replace(recipe, setup=replace(setup, dtype=torch.float32)).measurement(sample[part])

@@ -51,6 +51,10 @@ class Setup:
     dtype: torch.dtype
     device: torch.device
 
+    @property
+    def array_dtype(self) -> type:
+        return np.float64 if self.dtype == torch.float64 else np.float32
+
     def psf_for(self, member: Member) -> Tensor | None:
         if not member.assumed_blur:
             return self.psf
@@ -60,7 +64,8 @@ class Setup:
         options: dict[str, Any] = {"boundary": self.boundary, "spacing": self.spacing, "learn": ()}
         if kind != "learned":
             return NBADMM(None, 1.0, iterations=_ITERATIONS, alpha=alpha, **options)
-        layer = (self.model or _shipped())._retargeted(None, 1.0, **options)
+        source = self.model or _shipped()
+        layer = source._retargeted(None, 1.0, beta=source.base_beta, **options)
         layer.raw_alpha += alpha
         return layer
 
@@ -75,6 +80,9 @@ class Recipe:
     setup: Setup
     # Counts added to both the data and the background, so that pixels below the offset keep their value.
     pedestal: float
+    # Counts that the scene cannot fall below. Read noise lowers the offset, and where that passes
+    # zero, an image with no negative pixel should still get none.
+    darkest: float
     saturation: float
     scale: tuple[float, float, float] = (1.0, 1.0, 1.0)  # The whole image's level, noise and grain.
     typical_tau: float = 1.0  # The mean of the τ map, if one was given.
@@ -84,12 +92,13 @@ class Recipe:
 
     def measurement(self, frame: Frame) -> Measurement:
         """`frame` in counts. Pixels that are not finite, or lie below the pedestal, are unobserved."""
-        dtype = np.float64 if self.setup.dtype == torch.float64 else np.float32
+        dtype = self.setup.array_dtype
         counts = ((np.asarray(frame.image, np.float64) - frame.offset) / frame.gain + self.pedestal).astype(
             dtype
         )
         mask = frame.observed() & (counts > -0.01)
         background = (0.0 if frame.background is None else frame.background / frame.gain) + self.pedestal
+        background = background + self.darkest
         tensor = torch.from_numpy(counts.clip(0)).to(self.setup.device)
         return measurement(
             tensor,
@@ -143,8 +152,12 @@ class Recipe:
             predicted = self.blend(hiding(seen, saturated), tau_map).mean
             seen = hiding(seen, saturated & (predicted > seen.counts))
         fit = self.blend(seen, tau_map)
-        scene, mean = fit.scene[0].cpu().numpy(), (fit.mean[0] - self.pedestal).relu().cpu().numpy()
-        return tuple((x * frame.gain + frame.offset).astype(x.dtype, copy=False) for x in (scene, mean))
+        scene, mean = (
+            (fit.scene[0] + self.darkest).cpu().numpy(),
+            (fit.mean[0] - self.pedestal).relu().cpu().numpy(),
+        )
+        scene, mean = ((x * frame.gain + frame.offset).astype(x.dtype, copy=False) for x in (scene, mean))
+        return (scene.clip(0), mean.clip(0)) if self.darkest else (scene, mean)  # Only round-off is cut.
 
     def iterations(self) -> int:
         return sum(self.setup.layer(member.kind, 0).iterations for member in self.members)

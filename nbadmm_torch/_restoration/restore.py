@@ -80,7 +80,7 @@ def restore(
             layer), your own trained layer, or "auto" for the blend that predicts hidden pixels best.
         frames: Repeated exposures of a still scene on the same detector, to measure the noise on.
         saturation: The value at which the detector clips. By default a pile-up at the maximum reveals it.
-        tile: The size of the tiles that Dask works on. Dask arrays and images above 4096² always get tiles.
+        tile: The size of a tile. Dask arrays and images above 4096² always get tiles.
         progress: Called with the fraction done.
 
     >>> scene = np.tile(np.linspace(2, 60, 64), (64, 1))
@@ -203,9 +203,7 @@ def _advance(
 def _render(found: Estimate, tile: tuple[int, ...] | None, advance: Callable[[float], None]) -> Any:
     if tile is None:
         return found.recipe.render(found.frame)
-    dtype = np.float64 if found.recipe.setup.dtype == torch.float64 else np.float32
-    lazy = tiles.tiled(found.recipe, found.frame, tile, dtype)
-    return lazy if inputs.is_lazy(found.frame.image) else tiles.computed(lazy, advance)
+    return tiles.render_tiled(found.recipe, found.frame, tile, advance)
 
 
 def _reported(estimates: list[Estimate], given: dict[str, Any], layout: _Layout) -> dict[str, Any]:

@@ -1,63 +1,76 @@
-"""Applying a recipe to overlapping tiles, on Dask."""
+"""Applying a recipe to overlapping tiles: one after another, or on Dask."""
 
 import itertools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from nbadmm_torch._extras import require
 from nbadmm_torch._restoration.frame import Frame, Window
+from nbadmm_torch._restoration.inputs import is_lazy
 from nbadmm_torch._restoration.recipe import Recipe
 
 TILED_FROM = 1 << 24  # Pixels: above 4096², an image is tiled without being asked.
 USUAL_TILE = {2: 1024, 3: 192}
 
-
-def tiled(recipe: Recipe, frame: Frame, tile: tuple[int, ...], dtype: type) -> Any:
-    """A lazy array with the scene and the expected measurement on its first axis."""
-    dask, array = require("dask", "dask"), require("dask.array", "dask")
-    shape, shared = frame.image.shape, dask.delayed(recipe, traverse=False)
-    spans = [_spans(*axis, recipe.setup.boundary) for axis in zip(shape, tile, recipe.overlap(), strict=True)]
-    blocks = np.empty([len(axis) for axis in spans], object)
-    for at in itertools.product(*map(range, blocks.shape)):
-        outer, inner = zip(*(axis[i] for axis, i in zip(spans, at, strict=True)), strict=True)
-        part = frame
-        for axis, index in enumerate(outer):
-            part = part[(slice(None),) * axis + (index,)]
-        task = dask.delayed(_render)(shared, vars(part), inner)
-        blocks[at] = array.from_delayed(task, (2, *(s.stop - s.start for s in inner)), dtype)
-    return array.block(blocks.tolist())
+Span = tuple[slice | np.ndarray, slice, slice]  # What a tile reads, the part it keeps, and where that goes.
 
 
-def computed(lazy: Any, advance: Callable[[float], None]) -> np.ndarray:
-    """Compute on the active cluster; without one, a tile at a time, since each uses every core."""
-    if require("dask.base", "dask").get_scheduler() is not None:
-        return np.asarray(lazy.compute())
-    result = np.empty(lazy.shape, lazy.dtype)
-    windows = require("dask.array.core", "dask").slices_from_chunks(lazy.chunks)
-    for done, window in enumerate(windows, 1):
-        result[window] = lazy[window].compute(scheduler="synchronous")
-        advance(done / len(windows))
+def render_tiled(
+    recipe: Recipe, frame: Frame, tile: tuple[int, ...], advance: Callable[[float], None]
+) -> Any:
+    """The scene and the expected measurement, stacked. Lazy if the image is."""
+    axes = zip(frame.image.shape, tile, recipe.overlap(), strict=True)
+    spans = [_spans(*axis, recipe.setup.boundary) for axis in axes]
+    if is_lazy(frame.image):
+        return _graph(recipe, frame, spans)
+    if "dask" in sys.modules and require("dask.base", "dask").get_scheduler() is not None:
+        return np.asarray(_graph(recipe, frame, spans).compute())
+    # With no cluster, a tile at a time is quickest, since each one uses every core.
+    result, count = (
+        np.empty((2, *frame.image.shape), recipe.setup.array_dtype),
+        np.prod(list(map(len, spans))),
+    )
+    for done, (part, kept, place) in enumerate(_tiles(frame, spans), 1):
+        result[:, *place] = _render(recipe, vars(part), kept)
+        advance(done / count)
     return result
 
 
-def _spans(size: int, tile: int, overlap: int, boundary: str) -> list[tuple[slice | np.ndarray, slice]]:
-    """Along one axis: what each tile reads, and the part of that which it keeps."""
-    count = -(-size // tile)
-    spans: list[tuple[slice | np.ndarray, slice]] = []
+def _graph(recipe: Recipe, frame: Frame, spans: list[list[Span]]) -> Any:
+    dask, array = require("dask", "dask"), require("dask.array", "dask")
+    shared, blocks = dask.delayed(recipe, traverse=False), np.empty([len(axis) for axis in spans], object)
+    for at, (part, kept, _) in zip(np.ndindex(blocks.shape), _tiles(frame, spans), strict=True):
+        task = dask.delayed(_render)(shared, vars(part), kept)
+        blocks[at] = array.from_delayed(
+            task, (2, *(s.stop - s.start for s in kept)), recipe.setup.array_dtype
+        )
+    return array.block(blocks.tolist())
+
+
+def _tiles(frame: Frame, spans: list[list[Span]]) -> Iterator[tuple[Frame, Window, Window]]:
+    for choice in itertools.product(*spans):
+        read, kept, place = zip(*choice, strict=True)
+        part = frame
+        for axis, index in enumerate(read):
+            part = part[(slice(None),) * axis + (index,)]
+        yield part, kept, place
+
+
+def _spans(size: int, tile: int, overlap: int, boundary: str) -> list[Span]:
+    count, spans = -(-size // tile), list[Span]()
+    wraps = boundary == "periodic" and count > 1
     # Even starts keep the half-resolution τ map of every tile in step with that of the whole.
     for start, stop in itertools.pairwise(
         sorted({size, *(size * i // count // 2 * 2 for i in range(count))})
     ):
-        if boundary == "periodic" and count > 1:
-            first = start - overlap
-            spans.append((np.arange(first, stop + overlap) % size, slice(overlap, stop - first)))
-        else:
-            first = max(start - overlap, 0)
-            spans.append((slice(first, stop + overlap), slice(start - first, stop - first)))
+        first = start - overlap if wraps else max(start - overlap, 0)
+        read = np.arange(first, stop + overlap) % size if wraps else slice(first, stop + overlap)
+        spans.append((read, slice(start - first, stop - first), slice(start, stop)))
     return spans
 
 
-def _render(recipe: Recipe, part: dict[str, Any], inner: Window) -> np.ndarray:
-    return np.stack([image[inner] for image in recipe.render(Frame(**part))])
+def _render(recipe: Recipe, part: dict[str, Any], kept: Window) -> np.ndarray:
+    return np.stack([image[kept] for image in recipe.render(Frame(**part))])

@@ -1,6 +1,7 @@
 """Batches that depend on the seed and the step alone, so that resumed and distributed runs repeat."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from nbadmm_torch import _checks as checks
+from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._training.losses import layer_in, prediction_loss, supervised_loss
 
 _HIDDEN_SHARE = 0.1
@@ -54,7 +57,19 @@ def loss_on(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
     for name in {"r", "psf"} & set(layer.learn):  # The layer's own are the ones being learned.
         arguments.pop(name, None)
     counts = arguments.pop("counts")
-    if "clean" in arguments:
-        clean = arguments.pop("clean")
-        return supervised_loss(model(counts, **arguments), clean)
-    return prediction_loss(model, counts, arguments.pop("hidden"), arguments)
+    with _rank_pinned(layer):
+        if "clean" in arguments:
+            clean = arguments.pop("clean")
+            return supervised_loss(model(counts, **arguments), clean)
+        return prediction_loss(model, counts, arguments.pop("hidden"), arguments)
+
+
+@contextmanager
+def _rank_pinned(layer: NBADMM) -> Iterator[None]:
+    """A batch of PSFs has leading axes, so their rank no longer tells the layer its own."""
+    given = layer.ndim
+    layer.ndim = spatial_rank(layer.raw_psf, given)
+    try:
+        yield
+    finally:
+        layer.ndim = given

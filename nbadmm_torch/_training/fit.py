@@ -3,8 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import check_output
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._training.batches import batch_of, loss_on
 
 _GUIDE_PACE = 0.2  # Network weights take smaller steps than schedules.
@@ -83,20 +81,19 @@ def fit(
         check_output(file, force=True)
     model = DistributedDataParallel(layer) if ranks > 1 else layer
 
-    with _rank_pinned(layer):
-        for step in range(len(history.loss), steps):
-            pace = min(1, (step + 1) / min(30, steps / 10)) * (1 + math.cos(math.pi * step / steps)) / 2
-            for group in optimizer.param_groups:
-                group["lr"] = lr * pace * group["share"]
-            batch = batch_of(data, range(step * batch_size + rank, (step + 1) * batch_size, ranks), seed)
-            history.loss.append(_descend(model, optimizer, loss_on(model, batch), ranks, step))
-            if rank == 0 and ((step + 1) % every == 0 or step + 1 == steps):
-                if validation is not None:
-                    history.validation[step + 1] = _validate(layer, validation, seed)
-                if file is not None:
-                    _save(file, layer, optimizer, settings | dataclasses.asdict(history))
-            if rank == 0 and progress is not None:
-                progress(history)
+    for step in range(len(history.loss), steps):
+        pace = min(1, (step + 1) / min(30, steps / 10)) * (1 + math.cos(math.pi * step / steps)) / 2
+        for group in optimizer.param_groups:
+            group["lr"] = lr * pace * group["share"]
+        batch = batch_of(data, range(step * batch_size + rank, (step + 1) * batch_size, ranks), seed)
+        history.loss.append(_descend(model, optimizer, loss_on(model, batch), ranks, step))
+        if rank == 0 and ((step + 1) % every == 0 or step + 1 == steps):
+            if validation is not None:
+                history.validation[step + 1] = _validate(layer, validation, seed)
+            if file is not None:
+                _save(file, layer, optimizer, settings | dataclasses.asdict(history))
+        if rank == 0 and progress is not None:
+            progress(history)
     return history
 
 
@@ -109,17 +106,6 @@ def _optimizer(layer: NBADMM) -> torch.optim.Adam:
     if not groups:
         raise ValueError("layer has nothing to learn: its learn argument is empty, or it is frozen")
     return torch.optim.Adam(groups, betas=(0.9, 0.99))
-
-
-@contextmanager
-def _rank_pinned(layer: NBADMM) -> Iterator[None]:
-    """A batch of PSFs has leading axes, so their rank no longer tells the layer its own."""
-    given = layer.ndim
-    layer.ndim = spatial_rank(layer.raw_psf, given)
-    try:
-        yield
-    finally:
-        layer.ndim = given
 
 
 def _descend(

@@ -86,6 +86,6 @@ def test_imports_stay_light(code, absent):
 
 
 def test_a_missing_extra_says_what_to_install(nbadmm, images, monkeypatch):
-    monkeypatch.setitem(sys.modules, "dask", None)
-    assert "pip install '.[dask]'" in nbadmm("restore images/0.tif -o out.tif --tile 32", code=1).stderr
-    assert not Path("out.tif").exists()
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
+    assert "pip install '.[fits]'" in nbadmm("restore images/0.tif -o out.fits", code=1).stderr
+    assert not Path("out.fits").exists()

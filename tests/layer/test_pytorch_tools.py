@@ -84,3 +84,13 @@ def test_the_torch_path_stays_in_float32_and_does_not_synchronise_in_its_loop(co
     assert not dtypes & {torch.float64, torch.complex128}
     assert "aminmax" in calls  # The input checks, which do read values back.
     assert not {"aminmax", "_local_scalar_dense", "nonzero", "equal"} & set(calls[calls.index("_fft_c2r") :])
+
+
+def test_the_operations_compile_even_on_first_use(monkeypatch, counts):
+    def work(x):
+        v = nb.nb_prox(nb.blur(x, PSF), x, 10.0, 0.1)
+        return nb.nb_nll(v + 1, x, 10.0).sum() + nb.aitv(nb.aitv_prox(v, 0.5, 1.0, dim=0), 0.5).sum()
+
+    expected = work(counts)
+    monkeypatch.delattr(nb, "nb_prox")
+    torch.testing.assert_close(torch.compile(work, fullgraph=True, backend="eager")(counts), expected)

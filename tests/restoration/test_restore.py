@@ -117,6 +117,13 @@ def test_pixels_below_the_offset_are_not_clipped():
         assert nb.restore(image, **given).image.mean() == pytest.approx(2 * clean.mean(), rel=0.04)
 
 
+def test_a_negative_offset_gives_no_negative_pixels_to_an_image_without_any():
+    stars = torch.zeros(64, 64)
+    stars[10::15, 10::15] = 3000
+    image = torch.poisson(nb.blur(stars, PSF).relu())
+    assert nb.restore(image, PSF, gain=1, offset=-20, r=math.inf).image.min() == 0
+
+
 def test_background_and_maps(counts):
     rng = np.random.default_rng(0)
     gain, offset, glow = (
