@@ -195,15 +195,9 @@ def test_prox_refuses_nonlinear_physics():
 def test_fidelity_works_in_deepinv_admm_and_unfolds():
     physics = P.BlurFFT(SIZE, FILTER / 2, noise_model=NegativeBinomialNoise(10, 0.02))
     y, prior = physics(X), dinv.optim.TVPrior(n_it_max=20)
-    model = dinv.optim.ADMM(
-        NegativeBinomialFidelity(10, 0.02),
-        prior,
-        8.0,
-        0.02,
-        max_iter=8,
-        unfold=True,
-        trainable_params=["stepsize"],
-    )
+    fidelity = NegativeBinomialFidelity(10, 0.02)
+    unfolding = {"unfold": True, "trainable_params": ["stepsize"]}
+    model = dinv.optim.ADMM(fidelity, prior, lambda_reg=6.0, stepsize=0.05, max_iter=8, **unfolding)
     image = model(y, physics)
     assert psnr(image, X) > psnr(physics.A_adjoint(y), X) + 2
     (image - X).square().sum().backward()
