@@ -206,8 +206,8 @@ def test_a_psf_width_is_learned_through_the_iterations():
     "change",
     [
         {"r": 0}, {"r": math.nan}, {"iterations": 0}, {"iterations": 2.5}, {"tau": -1}, {"alpha": 1.1},
-        {"beta": 0}, {"sigma": 0.5}, {"learn": ["gamma"]}, {"boundary": "zero"}, {"ndim": 4}, {"backend": "gpu"},
-        {"psf": np.zeros((3, 3))}, {"psf": np.ones(3)}, {"spacing": (1, 0)},
+        {"beta": 0}, {"sigma": 0.5}, {"learn": ["gamma"]}, {"boundary": "zero"}, {"ndim": 4},
+        {"backend": "gpu"}, {"psf": np.zeros((3, 3))}, {"psf": np.ones(3)}, {"spacing": (1, 0)},
     ],
 )  # fmt: skip
 def test_a_bad_setting_is_named(change):
