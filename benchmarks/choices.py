@@ -18,11 +18,19 @@ import nbadmm_torch as nb
 from benchmarks import protocols
 from benchmarks.protocols import PEAK, PSF, degrade, middle, noise_level, psnr, table, tuned
 
+
+class Model(NamedTuple):
+    poisson: bool = False
+    alpha: float = 0.0
+    local: bool = False  # τ is a map: inversely proportional to the local noise level.
+
+
 MODELS = {
-    "Poisson": (True, 0.0),
-    "NB": (False, 0.0),
-    "NB, α = 0.3": (False, 0.3),
-    "NB, α = 0.7": (False, 0.7),
+    "Poisson": Model(poisson=True),
+    "NB": Model(),
+    "NB, α = 0.3": Model(alpha=0.3),
+    "NB, α = 0.7": Model(alpha=0.7),
+    "NB, τ map": Model(local=True),
 }
 
 
@@ -69,25 +77,31 @@ def log_psnr(image: Tensor, clean: Tensor) -> float:
     return linear_psnr(image.log1p(), clean.log1p())
 
 
-def scores(
-    setting: Setting, poisson: bool, alpha: float, metric: Callable[[Tensor, Tensor], float]
-) -> list[float]:
-    r = math.inf if poisson else setting.r
-    layer = nb.NBADMM(setting.psf, r, iterations=120, alpha=alpha, sigma=1.04, learn=())
+def restored(counts: Tensor, setting: Setting, model: Model, weight: float) -> Tensor:
+    r = math.inf if model.poisson else setting.r
+    noise = noise_level(counts, r)
+    tau = torch.tensor(weight * noise_level(counts, setting.r) / noise**2 / (1 - 0.8 * model.alpha))
+    if model.local:
+        pilot = nb.blur(counts, nb.gaussian_psf(17, 3.0)).clamp(min=0.1)
+        tau = tau * noise / (pilot + pilot.square() / r).sqrt()
+    # From r = 1 down the likelihood is far from convex, and needs a stiffer penalty than the default.
+    beta, sigma = (3 / r / noise**2, 1.02) if r <= 1 else (None, 1.04)
+    layer = nb.NBADMM(setting.psf, r, iterations=120, alpha=model.alpha, beta=beta, sigma=sigma, learn=())
+    return layer(counts, tau=tau)
 
-    def score(clean: Tensor, seed: int, tau: float) -> float:
-        return metric(layer(degrade(clean, setting.psf, setting.r, seed, "open"), tau=tau), clean)
 
-    def best(clean: Tensor) -> float:
-        start = noise_level(clean, setting.r) / noise_level(clean, r) ** 2 / (1 - 0.8 * alpha)
-        return score(clean, 0, tuned(partial(score, clean, 1), start * (0.8 if setting.psf is None else 0.4)))
+def scores(setting: Setting, model: Model, metric: Callable[[Tensor, Tensor], float]) -> list[float]:
+    def score(clean: Tensor, seed: int, weight: float) -> float:
+        counts = degrade(clean, setting.psf, setting.r, seed, "open")
+        return metric(restored(counts, setting, model, weight), clean)
 
-    return [best(clean) for clean in setting.scenes]
+    start = 0.8 if setting.psf is None else 0.4
+    return [score(clean, 0, tuned(partial(score, clean, 1), start)) for clean in setting.scenes]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = protocols.command_line(__doc__).parse_args(arguments)
-    photographs = [middle(image, 160) for image in protocols.scenes(options.folder, options.quick).values()]
+    photographs = [middle(image, 128) for image in protocols.scenes(options.folder, options.quick).values()]
     chosen, folder = (
         list(settings(photographs).items())[: 2 if options.quick else None],
         options.output / "choices",
@@ -98,7 +112,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name, setting in chosen:
             if metric is linear_psnr or name.startswith(("Photographs", "Range")):
                 print(f"{title}: {name}", file=sys.stderr)
-                runs = {label: partial(scores, setting, *model, metric) for label, model in MODELS.items()}
+                runs = {label: partial(scores, setting, model, metric) for label, model in MODELS.items()}
                 rows[name] = [np.mean(results.get(f"{title} {name} {k}", run)) for k, run in runs.items()]
         tables.append(table(title, list(MODELS), rows))
     protocols.report(folder, tables)

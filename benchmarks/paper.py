@@ -19,7 +19,8 @@ from benchmarks import protocols
 from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, noise_level, psnr, ssim, table, tuned
 
 # The paper gives none of these. β and σ were chosen on validation photographs.
-ALPHA, SIGMA, BETA_PER_TAU = 0.1, 1.15, 4.0
+ALPHA, SIGMA = 0.1, 1.15
+BETA_PER_TAU = {1: 8.0, 10: 4.0, 25: 4.0, 100: 4.0, 1000: 4.0}  # For each r, over the noise level.
 ALPHAS = (0.0, 0.3, 0.6, 0.9)
 TUNING_SEED = 1000
 MODELS = ("NB", "Poisson, NB's τ", "Poisson, its own τ")
@@ -45,7 +46,7 @@ PUBLISHED = {
 
 def solved(counts: Tensor, r: float, model_r: float, tau: float, alpha: float = ALPHA) -> Tensor:
     """Algorithm 1 under the dispersion `model_r`, on counts drawn with the dispersion `r`."""
-    beta = BETA_PER_TAU * tau * _strength(alpha) / noise_level(counts, r)
+    beta = BETA_PER_TAU[int(r)] * tau * _strength(alpha) / noise_level(counts, r)
     return nb.solve(counts, PSF, r=model_r, tau=tau, alpha=alpha, beta=beta, sigma=SIGMA).image
 
 

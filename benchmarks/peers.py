@@ -9,7 +9,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -203,6 +203,7 @@ def train_unfolded(images: Sequence[Tensor], r: float, steps: int) -> dict[str, 
     return {name: [value.item() for value in model.params_algo[name]] for name in start}
 
 
+@cache
 def unfolded_for(r: float, folder: Path, quick: bool, output: Path) -> Any:
     """The unfolded model for this dispersion, trained on first use."""
     images, steps = list(protocols.scenes(folder, quick).values()), 1 if quick else 50
@@ -252,7 +253,7 @@ def oracle_on_crops(method: Callable[[Case, float], Any], start: float, ratio: f
     """For a slow method: one parameter for all the cases, tuned on their middles."""
 
     def row(cases: Sequence[Case]) -> list[float]:
-        size = 224 // math.isqrt(len(cases))
+        size = 176 // math.isqrt(len(cases))
         crops = [replace(c, frame=middle(c.frame, size), clean=middle(c.clean, size)) for c in cases]
         value = tuned(lambda v: float(np.mean([c.score(method(c, v)) for c in crops])), start, ratio, 4)
         return [case.score(method(case, value)) for case in cases]
