@@ -48,9 +48,7 @@ def margins(images: list[Tensor], quick: bool) -> None:
         )
         gains[f"blur {blur}, r = {r}, peak {peak}"] = trained - plain
     worst = min(gains, key=gains.__getitem__)
-    print(
-        f"pretrained gains {np.mean(list(gains.values())):.2f} dB on average; least {gains[worst]:.2f} ({worst})"
-    )
+    print(f"pretrained gains {np.mean([*gains.values()]):.2f} dB, at least {gains[worst]:.2f} ({worst})")
 
 
 def supervision(folder: Path, images: list[Tensor], quick: bool) -> None:
@@ -62,7 +60,7 @@ def supervision(folder: Path, images: list[Tensor], quick: bool) -> None:
     sets = {"supervised": samples, "self-supervised": [sample["counts"] for sample in samples]}
     for name, data in sets.items():
         layer = nb.NBADMM(PSF, 10)
-        nb.fit(layer, data, steps=2 if quick else 300)
+        nb.fit(layer, data, steps=2 if quick else 600)
         print(f"{name}: {score(layer, images, PSF, 10, PEAK):.2f} dB")
 
 

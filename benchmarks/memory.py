@@ -71,9 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     plain, cheap = (
         training((1, 16, 16) if quick else (8, 128, 128), checkpoint) for checkpoint in (False, True)
     )
-    print(
-        f"training, 100 iterations: {plain / 1e6:.0f} MB, checkpointed {cheap / 1e6:.0f} MB ({cheap / plain:.2f}×)"
-    )
+    print(f"training, 100 iterations: {plain / 1e6:.0f} MB, and {cheap / plain:.2f}× that with checkpoints")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def oracle(data: Path) -> None:
             scores.append(psnr(image, clean, peak))
             return scores[-1]
 
-        tuned(at, found.tau)
+        at(tuned(at, found.tau))
         return max(scores) - scores[0]
 
     shake = torch.from_numpy(np.load(data / "kernels/levin1.npy")).float()
@@ -71,9 +71,7 @@ def fermi(data: Path) -> None:
     )
     found = nb.restore(counts, psf, background=background)
     print(f"Fermi: least pixel {found.image.min():g}, fitted/counts {found.fitted.sum() / counts.sum():.4f}")
-    print(
-        f"  brightest source: {found.image.max():.1f} restored, {(found.fitted - background).max():.1f} blurred"
-    )
+    print(f"  top source: {found.image.max():.1f} restored, {(found.fitted - background).max():.1f} blurred")
     shown = np.random.default_rng(1).random(counts.shape) > 0.2
 
     def smooth(image: np.ndarray, width: float) -> np.ndarray:
@@ -99,7 +97,7 @@ def bead(data: Path) -> None:
         signal = image - np.median(image)
         centre = np.round(ndimage.center_of_mass(signal * (signal > 0.2 * signal.max())), 2)
         print(
-            f"bead, {name}: peak {image.max():.0f}, {(signal > signal.max() / 2).sum()} voxels above half, at {centre}"
+            f"{name} bead: max {image.max():.0f}, {(signal > signal.max() / 2).sum()} above half, at {centre}"
         )
 
 
@@ -109,9 +107,7 @@ def correlated(data: Path) -> None:
     )
     best = max(psnr(ndimage.gaussian_filter(raw, width), truth, 255) for width in np.arange(1, 4, 0.25))
     ours = psnr(nb.restore(raw).image, truth, 255)
-    print(
-        f"wide field: raw {psnr(raw, truth, 255):.2f} dB, restored {ours:.2f}, oracle Gaussian filter {best:.2f}"
-    )
+    print(f"wide field: raw {psnr(raw, truth, 255):.2f} dB, restored {ours:.2f}, oracle Gaussian {best:.2f}")
 
 
 SECTIONS = {section.__name__: section for section in (field, oracle, fermi, bead, correlated)}

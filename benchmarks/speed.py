@@ -60,8 +60,8 @@ def training(quick: bool) -> None:
     psf, counts = nb.gaussian_psf(10, 2), counts_of((8, side, side))[:, None]
     clean, physics = nb.blur(counts, psf), deepinv.physics.BlurFFT((1, side, side), psf[None, None])
     theirs = deepinv.optim.ADMM(
-        data_fidelity=deepinv.optim.L2(), prior=deepinv.optim.TVPrior(n_it_max=10), stepsize=3.0, lambda_reg=5.0,
-        max_iter=iterations, unfold=True, trainable_params=["stepsize", "lambda_reg"],
+        data_fidelity=deepinv.optim.L2(), prior=deepinv.optim.TVPrior(n_it_max=10), stepsize=3.0,
+        lambda_reg=5.0, max_iter=iterations, unfold=True, trainable_params=["stepsize", "lambda_reg"],
     )  # fmt: skip
 
     def step_of(model: torch.nn.Module, *arguments: object) -> Callable[[], None]:
