@@ -19,7 +19,7 @@ Tensors = tuple[Tensor, ...]
 # Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
 # at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
 # dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+np.empty(31 << 20, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors) -> None:

@@ -43,29 +43,34 @@ class Guide(nn.Module):
 
     def tau_factor(self, state: State, problem: Problem, scale: Scale) -> Tensor:
         """A factor on τ for each pixel, computed at half resolution and, in 3-D, slice by slice."""
-        image = state.image
-        level, noise, *conditions = (
-            per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale))
-        )
-        residual = torch.where(problem.counts >= 0, problem.counts - state.blurred - problem.background, 0)
-        coarse = _halved(image)
-        mean = coarse.relu() + _halved(problem.background) + 0.1 * level
-        local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
-        unit = 0.3 * (noise * level).sqrt()
-        slopes = [(coarse.roll(-1, axis) - coarse.roll(1, axis)) / unit for axis in (-2, -1)]
-        features = [
-            (local_noise / noise).log(),
-            *(x.asinh() for x in (*slopes, _halved(residual) / local_noise)),
-        ]
-        x = torch.stack([*features, *(c.expand_as(coarse) for c in conditions)], -1)
-        x = x.flatten(0, -4).permute(0, 3, 1, 2)  # Channels last is the fast layout.
+        x = _features(state, problem, scale)
         for index, layer in enumerate(self.convolutions):
             assert isinstance(layer, nn.Conv2d)
-            x, reach = x.relu() if index else x, layer.dilation[0]
+            x, reach = x.relu_() if index else x, layer.dilation[0]
             x, padding = (x, reach) if problem.stencil.open else (_wrapped(x, reach), 0)
             x = functional.conv2d(x, *_weights(layer, x), padding=padding, dilation=reach)
         factor = (3 * (x / 3).tanh()).exp()
-        return functional.interpolate(factor, image.shape[-2:], mode="bilinear").reshape(image.shape)
+        return functional.interpolate(factor, state.image.shape[-2:], mode="bilinear").reshape(
+            state.image.shape
+        )
+
+
+def _features(state: State, problem: Problem, scale: Scale) -> Tensor:
+    """The local noise, slopes and residual, and the conditions, as channels at half resolution."""
+    image = state.image
+    level, noise, *conditions = (per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale)))
+    residual = torch.where(problem.counts >= 0, problem.counts - state.blurred - problem.background, 0)
+    coarse = _halved(image)
+    mean = coarse.relu() + _halved(problem.background) + 0.1 * level
+    local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
+    unit = 0.3 * (noise * level).sqrt()
+    slopes = [(coarse.roll(-1, axis) - coarse.roll(1, axis)) / unit for axis in (-2, -1)]
+    features = [
+        (local_noise / noise).log(),
+        *(x.asinh() for x in (*slopes, _halved(residual) / local_noise)),
+    ]
+    x = torch.stack([*features, *(c.expand_as(coarse) for c in conditions)], -1)
+    return x.flatten(0, -4).permute(0, 3, 1, 2)  # Channels last is the fast layout.
 
 
 def _conditions(scale: Scale) -> tuple[Tensor, Tensor]:

@@ -227,15 +227,16 @@ class NBADMM(nn.Module):
         else:
             start = seen.field(init, "init").expand(seen.counts.shape)
             checks.check_finite(start, "init")
-        state = state_from(problem.grid.mirror(start), problem)
+        start = problem.grid.mirror(start)
 
         weights = () if self.guide is None else tuple(self.guide.parameters())
-        updates = updates_for(self.backend, problem, state.image, rates[0].prior, *weights)
+        updates = updates_for(self.backend, problem, start, rates[0].prior, *weights)
+        early = self.iterations if self.guide is None else self.iterations * 2 // 5
+        state = run(state_from(start, problem), problem, rates[:early], updates, self.checkpoint)
+        del start
         if self.guide is not None:
-            early = self.iterations * 2 // 5
-            state, rates = run(state, problem, rates[:early], updates, self.checkpoint), rates[early:]
             problem = problem._replace(tau=problem.tau * self.guide.tau_factor(state, problem, scale))
-        return problem, run(state, problem, rates, updates, self.checkpoint)
+        return problem, run(state, problem, rates[early:], updates, self.checkpoint)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""
