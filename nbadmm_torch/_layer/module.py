@@ -52,7 +52,8 @@ class NBADMM(nn.Module):
         spacing: The pixel size along each axis, for anisotropic voxels.
 
     Ten iterations are not a converged solution, and learned ones are better for it. To minimise
-    the objective itself, take a few hundred with `sigma=1`.
+    the objective itself, take a few hundred: with `sigma=1` if it is convex (Poisson, α = 0), and
+    the default otherwise, since at small r a constant penalty need not settle.
 
     >>> layer = NBADMM(torch.ones(3, 3), r=10)
     >>> image = layer(torch.poisson(torch.full((4, 1, 32, 32), 20.0)))
