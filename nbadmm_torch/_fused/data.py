@@ -1,6 +1,6 @@
 """Kernels of the data update, on (batch, rows, width) arrays.
 
-The root is bounded and chosen as in `_ops.nb_prox`, which explains it. Each loop over a row is short and simple
+The root is found as in `_ops.nb_prox`, which explains it. Each loop over a row is short and simple
 enough to vectorise.
 """
 
@@ -70,17 +70,14 @@ def _roots(scratch: ndarray, counts: ndarray, phi: ndarray, s: Any) -> None:
         contest[k] = one if contested else zero
         contests = np.int32(contests + np.int32(contested))
 
-    # Halley's method needs fewer passes than Newton's. Its convergence is cubic, so a row is done
-    # once a step is below the cube root of round-off.
-    tolerance = real(s, limits.eps ** (1 / 3) / 2)
+    # Convergence is quadratic, so a row is done once a step is below the square root of round-off.
     for _ in range(_MOST_STEPS):
         moving = np.int32(0)
         for k in range(u.size):
             value, slope = _value_and_slope(c3[k], c2[k], c1[k], c0[k], v[k])
-            slope, bend = _floored(slope, c1[k], limits.eps), real(s, 3) * c3[k] * v[k] + c2[k]
-            change = value * slope / max(slope * slope - value * bend, real(s, 0.5) * slope * slope)
+            change = value / _floored(slope, c1[k], limits.eps)
             v[k] = max(v[k] - change, zero)
-            moving = np.int32(moving | np.int32(abs(change) > tolerance * v[k] + limits.tiny))
+            moving = np.int32(moving | np.int32(abs(change) > real(s, limits.eps**0.5) * v[k] + limits.tiny))
         if not moving:
             break
 
