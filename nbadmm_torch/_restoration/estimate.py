@@ -82,7 +82,9 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
     recipe = replace(recipe, typical_tau=float(np.mean(sample.tau)) if np.ndim(sample.tau) else 1.0)
     recipe = replace(recipe, alpha=alpha, members=tuple(m._replace(tau=m.tau * factor) for m in members))
-    if frame.background is not None or pedestal:
+    level, noise, grain = recipe.scale
+    sparse = noise / grain > 2 * level and grain < 4  # The root mean square is far above the mean.
+    if frame.background is not None or pedestal or sparse:
         tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
         recipe = replace(recipe, floor=_floor(replace(recipe, setup=searched).blend(seen, tau_map), seen))
     return Estimate(frame, recipe, notes)
@@ -91,7 +93,7 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
 def _floor(fit: Fit, seen: Measurement) -> float:
     """The level to take off the scene so that the fit holds no more counts than were observed.
 
-    Over a background, f ≥ 0 keeps upward noise and rejects downward noise, which leaves a faint haze.
+    Where the scene is dark, f ≥ 0 keeps upward noise and rejects downward noise, which leaves a faint haze.
     Removing a level, rather than scaling, spares the flux of sources.
     """
     wanted = seen.mean(fit.scene + seen.counts - fit.mean).sum()

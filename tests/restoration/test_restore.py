@@ -124,6 +124,15 @@ def test_a_negative_offset_gives_no_negative_pixels_to_an_image_without_any():
     assert nb.restore(image, PSF, gain=1, offset=-20, r=math.inf).image.min() == 0
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_image_gains_no_flux(seed):
+    stars, psf = torch.zeros(96, 96), nb.gaussian_psf(11, 2)
+    stars[10::15, 10::15] = 300
+    counts = nb.sample_counts(nb.blur(stars, psf), math.inf, generator=torch.Generator().manual_seed(seed))
+    assert 0.9 < nb.restore(counts, psf).fitted.sum() / counts.sum() < 1.02
+
+
 def test_background_and_maps(counts):
     rng = np.random.default_rng(0)
     gain, offset, glow = (
