@@ -14,7 +14,7 @@ from torch import Tensor
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._extras import require
 from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._ops.likelihood import nb_nll, sample_counts
+from nbadmm_torch._ops.likelihood import ROUND_OFF, nb_nll, sample_counts
 from nbadmm_torch._ops.nb_prox import nb_prox, nonnegative
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ else:
 
 __all__ = ["NBADMMReconstructor", "NegativeBinomialFidelity", "NegativeBinomialNoise"]
 
-_ROUND_OFF = 1e-5  # How far below zero, relative to the largest value, an FFT may leave a mean.
 _LEAST_MEAN = 1e-8  # In counts. It keeps the gradient finite at the edge of the domain.
 _GROWTH = 1.02  # Of the inner ADMM's penalty. With a fixed one, the non-convex problem can cycle.
 
@@ -146,9 +145,8 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
         layer.ndim = len(space)
         if psf is not None:
             layer.boundary = "periodic" if optics.padding == "circular" else "open"
-            gain = gain / psf.sum(
-                tuple(space), keepdim=True
-            )  # The layer normalises the PSF; deepinv does not.
+            # The layer normalises the PSF; deepinv does not.
+            gain = gain / psf.sum(tuple(space), keepdim=True)
         elif layer.psf is not None:
             psf = y.new_ones((1,) * len(space))
         if psf is not None and optics.padding == "valid":  # x is larger than y, by a rim that was not seen.
@@ -177,7 +175,7 @@ class _Likelihood(dinv.optim.Distance):
 
     def fn(self, u: Tensor, y: Tensor, *args: Any, **unused: Any) -> Tensor:
         counts, r, gain = self._terms(y)
-        slack = _ROUND_OFF * _per_sample(u.detach().flatten(1).amax(1), u)
+        slack = ROUND_OFF * _per_sample(u.detach().flatten(1).amax(1), u)
         terms = nb_nll(nonnegative(u) / gain, counts, r)
         return torch.where(u < -slack.abs(), math.inf, terms).flatten(1).sum(1)
 
@@ -242,7 +240,7 @@ def _check_sensor(physics: Any, y: Tensor) -> None:
 def _counts_of(y: Tensor, noise: Any) -> tuple[Tensor, Tensor | float | None, Tensor | float]:
     """The counts in y, their dispersion if the noise model has one, and the gain."""
     if type(noise) is dinv.physics.ZeroNoise:
-        return torch.where(y < -_ROUND_OFF * y.detach().max(), y, nonnegative(y)), None, 1.0
+        return torch.where(y < -ROUND_OFF * y.detach().max(), y, nonnegative(y)), None, 1.0
     if type(noise) not in (NegativeBinomialNoise, dinv.physics.PoissonNoise):
         raise ValueError(
             f"cannot honour the noise model {type(noise).__name__}: use NegativeBinomialNoise or PoissonNoise"

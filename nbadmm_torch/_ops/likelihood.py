@@ -7,7 +7,7 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Values
 from nbadmm_torch._ops.nb_prox import nonnegative
 
-_ROUND_OFF = 1e-5  # How far below zero, relative to the largest value, an FFT may leave a mean.
+ROUND_OFF = 1e-5  # How far below zero, relative to the largest value, an FFT may leave a mean.
 _STIRLING_FROM = 100.0  # The r from which three terms of Stirling's series are exact in float64.
 
 
@@ -51,7 +51,7 @@ def sample_counts(mean: Values, r: Values, *, generator: torch.Generator | None 
 def _without_round_off(mean: Tensor) -> Tensor:
     checks.check_finite(mean, "mean")
     if mean.numel():
-        slack = _ROUND_OFF * mean.detach().max().clamp(min=1)
+        slack = ROUND_OFF * mean.detach().max().clamp(min=1)
         checks.check_nonnegative(torch.where(mean < -slack, mean, 0), "mean")
     return nonnegative(mean)
 

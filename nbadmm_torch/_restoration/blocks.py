@@ -36,9 +36,8 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     energy = (_DCT @ ((detail - centre[:, None, None]) * valid) @ _DCT.T) ** 2 / share[:, None, None]
     low, middle, high = (energy[:, band].mean(1) for band in _BANDS)
 
-    live = np.flatnonzero(
-        high > 1e-24 * mean**2
-    )  # Constant blocks are padding or clipping, or hold no count.
+    # Constant blocks are padding or clipping, or hold no count.
+    live = np.flatnonzero(high > 1e-24 * mean**2)
     if len(live) < _FEWEST:
         return Curve(np.empty(0), np.empty(0), np.empty(0), False)
     bins = np.array_split(live[mean[live].argsort(kind="stable")], min(20, len(live) // _FEWEST))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,43 +51,56 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
 
     found, correlated = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
     frame, sample = replace(frame, **found), replace(sample, **found)
-    counts = ((sample.image.astype(np.float64) - sample.offset) / sample.gain)[observed]
-    pedestal = 0.0
-    if counts.min() < -0.01:
-        pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
-        if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
-            notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
-
-    constant = not np.ndim(sample.offset) and not np.ndim(sample.gain)
-    darkest = (
-        max(-sample.offset / sample.gain, 0.0) if constant and sample.image[observed].min() >= 0 else 0.0
-    )
-    recipe = Recipe(setup, pedestal, darkest, saturation)
+    recipe = Recipe(setup, _pedestal(sample, observed, notes), _darkest(sample, observed), saturation)
     recipe = replace(recipe, scale=_scale(recipe, sample))
+
     part = _part_to_search(sample, observed)
     seen = replace(recipe, setup=replace(setup, dtype=torch.float32)).measurement(sample[part])
     if saturated[part].any():
         seen = hiding(seen, torch.from_numpy(saturated[part]).to(setup.device))
+    # A window does not wrap around, even if the image does.
     searched = setup if sample.image.shape[1:] == frame.image.shape else replace(setup, boundary="open")
     holdout = Holdout(seen, replace(recipe, setup=searched), correlated)
+    members, alpha = _regularisation(holdout, frame.tau, wishes, advance)
+    recipe = replace(recipe, members=members, alpha=alpha)
+    tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
+    if tau_map is not None:
+        recipe = replace(recipe, typical_tau=tau_map.mean().item())
 
-    # The blend does not depend on a given τ or α, so passing the reported ones back reproduces it.
-    members: tuple[Member, ...]
-    if frame.tau is not None and len(wishes.kinds) == 1:
-        members = (holdout.default(wishes.kinds[0], 0.0),)
-    else:
-        members = choose_members(holdout, wishes.kinds, advance)
-    frame = replace(frame, tau=members[0].tau if frame.tau is None else frame.tau)
-    factor = (1.0 if np.ndim(frame.tau) else frame.tau) / members[0].tau
-    alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
-    recipe = replace(recipe, typical_tau=float(np.mean(sample.tau)) if np.ndim(sample.tau) else 1.0)
-    recipe = replace(recipe, alpha=alpha, members=tuple(m._replace(tau=m.tau * factor) for m in members))
     level, noise, grain = recipe.scale
     sparse = noise / grain > 2 * level and grain < 4  # The root mean square is far above the mean.
-    if frame.background is not None or pedestal or sparse:
-        tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
+    if frame.background is not None or recipe.pedestal or sparse:
         recipe = replace(recipe, floor=_floor(replace(recipe, setup=searched).blend(seen, tau_map), seen))
-    return Estimate(frame, recipe, notes)
+    return Estimate(replace(frame, tau=members[0].tau) if frame.tau is None else frame, recipe, notes)
+
+
+def _regularisation(
+    holdout: Holdout, tau: Any, wishes: Wishes, advance: Callable[[float], None]
+) -> tuple[tuple[Member, ...], float]:
+    """The blend and α. The search ignores a given τ or α, so passing the reported ones back repeats it."""
+    members: tuple[Member, ...] = (holdout.default(wishes.kinds[0], 0.0),)
+    if tau is None or len(wishes.kinds) > 1:
+        members = choose_members(holdout, wishes.kinds, advance)
+    alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
+    factor = 1.0 if tau is None else (1.0 if np.ndim(tau) else tau) / members[0].tau
+    return tuple(member._replace(tau=member.tau * factor) for member in members), alpha
+
+
+def _pedestal(sample: Frame, observed: np.ndarray, notes: list[str]) -> float:
+    """Enough counts to lift the pixels below the offset to zero, far outliers apart."""
+    counts = ((sample.image.astype(np.float64) - sample.offset) / sample.gain)[observed]
+    if counts.min() >= -0.01:
+        return 0.0
+    pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
+    if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
+        notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
+    return pedestal
+
+
+def _darkest(sample: Frame, observed: np.ndarray) -> float:
+    if np.ndim(sample.offset) or np.ndim(sample.gain) or sample.image[observed].min() < 0:
+        return 0.0
+    return max(-sample.offset / sample.gain, 0.0)
 
 
 def _floor(fit: Fit, seen: Measurement) -> float:

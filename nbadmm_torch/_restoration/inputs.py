@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
+from nbadmm_torch._iteration.problem import as_mask
 from nbadmm_torch._ops.blur import normalised
 
 
@@ -29,13 +30,8 @@ def as_array(value: Any, name: str) -> Any:
     return array
 
 
-def _check_mask(values: Tensor, name: str) -> None:
-    checks.check_range(values, name, "boolean, or hold only 0 and 1", 0, 1)
-    checks.check_range(values * (1 - values), name, "boolean, or hold only 0 and 1", 0, 0)
-
-
-_CHECKS: dict[str, Callable[[Tensor, str], None]] = {
-    "mask": _check_mask,
+_CHECKS: dict[str, Callable[[Tensor, str], object]] = {
+    "mask": lambda values, _: as_mask(values),
     "background": checks.check_nonnegative,
     "gain": checks.check_positive,
     "offset": checks.check_finite,
