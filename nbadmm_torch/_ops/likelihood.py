@@ -18,7 +18,7 @@ def nb_nll(mean: Values, counts: Values, r: Values) -> Tensor:
     The terms cancel heavily at high counts, so they are summed in float64 where the device has it.
 
     >>> nb_nll(torch.tensor([2.0, 5.0]), counts=5.0, r=10.0)
-    tensor([3.1794, 1.9458])
+    tensor([3.1801, 1.9458])
     """
     mean, counts, r = checks.operands(mean=mean, counts=counts, r=r)
     checks.check_nonnegative(counts, "counts")

@@ -27,7 +27,7 @@ def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
     the lower one, and the gradient is that of the minimum returned.
 
     >>> nb_prox(torch.tensor([-3.0, 4.0, 9.0]), counts=4.0, r=10.0, beta=1.0)
-    tensor([0.8626, 4.0000, 8.7103])
+    tensor([0.7867, 4.0000, 8.7110])
     """
     u, counts, r, beta = checks.operands(u=u, counts=counts, r=r, beta=beta)
     checks.check_finite(u, "u")
