@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,19 +28,23 @@ def check_output(path: Path, *, force: bool) -> None:
 def atomic_write(path: Path, *, force: bool) -> Iterator[Path]:
     """Yield a draft path beside `path`, and move it into place if the block succeeds.
 
-    The draft ends as `path` does, for writers that choose a format by the name.
+    The draft ends as `path` does, for writers that choose a format by the name. A file that is
+    replaced keeps its permissions, and a link is written through.
     """
     check_output(path, force=force)
     draft = _draft_of(path)
+    path = path.resolve() if path.is_symlink() else path
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         check_output(path, force=force)  # The name may have been taken in the meantime.
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
 def _draft_of(path: Path) -> Path:
-    return path.with_name(f".{secrets.token_hex(6)}{''.join(path.suffixes[-2:])}")
+    return path.resolve().with_name(f".{secrets.token_hex(6)}{''.join(path.suffixes[-2:])}")

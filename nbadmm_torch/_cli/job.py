@@ -16,6 +16,7 @@ from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._files import Picture, check_writable, read_image, write_image
+from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._restoration.restore import Restoration
 
 _REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser")
@@ -26,7 +27,7 @@ class Job:
     options: dict[str, Any]  # For `restore`, as they are.
     maps: dict[str, float | Picture]  # For `restore`, once their axes match the image's.
     reading: dict[str, Any]
-    psf: tuple[np.ndarray | None, dict[str, float], str | None]
+    psf: Picture | None
     ndim: int | None
     spacing: list[float] | None
     dtype: str
@@ -37,8 +38,6 @@ class Job:
         if model is not None:
             layer = nb.NBADMM.load(model)
             job = replace(job, options=job.options | {"regulariser": layer})
-            if self.psf[0] is None and (own := layer.psf) is not None:
-                job = replace(job, psf=(own.detach().numpy(), {}, None))
         if frames is not None:
             job = replace(job, options=job.options | {"frames": read_image(frames).data})
         return job
@@ -49,7 +48,8 @@ class Job:
             check_figure(figure, self.force)
         picture, start = read_image(source, **self.reading), time.perf_counter()
         check_writable(target, picture, self.dtype)
-        ndim = self.ndim or (2 if self.psf[0] is None else self.psf[0].ndim)
+        psf = self._psf_for(picture)
+        ndim = self.ndim or self._rank(psf)
         order = shared.space_last(picture.axes, ndim)
         axes, image = "".join(picture.axes[axis] for axis in order), picture.data.transpose(order)
         if self.dtype == "float64":
@@ -61,7 +61,7 @@ class Job:
         with shared.progress_bar(source.name) as advance:
             began = time.monotonic()
             result = nb.restore(
-                image, self.psf[0], ndim=ndim, spacing=spacing, **maps, **self.options,
+                image, psf and _aligned_psf(psf, axes, ndim), ndim=ndim, spacing=spacing, **maps, **self.options,
                 progress=lambda done: advance(done) if time.monotonic() - began > 2 else None,
             )  # fmt: skip
         restored = replace(picture, data=result.image.transpose(np.argsort(order)))
@@ -78,8 +78,23 @@ class Job:
         files = {"input": str(source), "output": str(target), "version": nb.__version__, "axes": axes}
         return files | values | {"spacing": spacing, "notes": list(result.notes)}
 
+    def _psf_for(self, picture: Picture) -> Picture | None:
+        """Some programs label the planes of any stack as channels."""
+        if self.psf is None or self.psf.axes != "CYX" or (self.ndim != 3 and set(picture.axes) & set("CS")):
+            return self.psf
+        warnings.warn("the PSF's planes are labelled as channels; they are taken as depth", stacklevel=2)
+        return replace(self.psf, axes="ZYX")
+
+    def _rank(self, psf: Picture | None) -> int:
+        if psf is not None:
+            return len(psf.axes.removeprefix("C"))
+        layer = self.options["regulariser"]
+        return 2 if isinstance(layer, str) else spatial_rank(layer.psf, layer.ndim)
+
     def _compare_pixel_sizes(self, picture: Picture) -> None:
-        _, sizes, unit = self.psf
+        if self.psf is None:
+            return
+        sizes, unit = self.psf.pixel_size, self.psf.unit
         for axis in sorted(sizes.keys() & picture.pixel_size.keys()):
             if unit == picture.unit and not math.isclose(sizes[axis], picture.pixel_size[axis], rel_tol=0.02):
                 warnings.warn(
@@ -108,11 +123,22 @@ def _aligned(name: str, value: float | Picture, axes: str) -> Any:
     """A map with its axes in the image's order. Its unnamed axes count from the end."""
     if not isinstance(value, Picture):
         return value
-    data = value.data != 0 if name == "mask" else value.data
+    data = np.nan_to_num(value.data) != 0 if name == "mask" else value.data
     if not set(value.axes) <= set(axes) - {"Q"}:
         return data.transpose(shared.space_last(value.axes, 2))
     data = data.transpose([value.axes.index(axis) for axis in axes if axis in value.axes])
     return data[tuple(slice(None) if axis in value.axes else None for axis in axes)]
+
+
+def _aligned_psf(psf: Picture, axes: str, ndim: int) -> np.ndarray:
+    """The PSF with its channels, if it has any, on the image's."""
+    if len(psf.axes.removeprefix("C")) != ndim:
+        raise ValueError(f"--ndim is {ndim}, but the PSF has the axes {psf.axes}")
+    if "C" not in psf.axes:
+        return psf.data
+    if not (channels := set(axes) & set("CS")):
+        raise ValueError(f"the PSF has channels, but the image has none: its axes are {axes}")
+    return psf.data[tuple(slice(None) if axis == min(channels) else None for axis in axes[:-ndim])]
 
 
 def _plain(value: Any, is_map: bool) -> Any:

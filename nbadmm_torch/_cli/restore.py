@@ -31,7 +31,7 @@ def restore(
     model: Annotated[Path | None, _option(_MODEL, "A saved model, to use as the regulariser.")] = None,
     background: Annotated[str | None, _option(_DATA, "Light above the offset: a number or a file.")] = None,
     mask: Annotated[
-        Path | None, _option(_DATA, "A file that is non-zero where pixels were observed.")
+        Path | None, _option(_DATA, "A file that is 0 or NaN where pixels were not observed.")
     ] = None,
     frames: Annotated[Path | None, _option(_DATA, "Repeated frames, to measure the noise on.")] = None,
     ndim: Annotated[
@@ -54,31 +54,23 @@ def restore(
 ) -> None:
     """Restore a file or a folder. Whatever is not given is estimated from each image."""
     from nbadmm_torch._atomic import check_output
-    from nbadmm_torch._files import default_output_name, images_in
 
-    targets = {source: (output, picture)}
-    if batch := source.is_dir():
-        names = {path: default_output_name(path) for path in images_in(source)}
-        if output.resolve() == source.resolve():
-            raise ValueError("the output folder must differ from the input folder")
-        shared_names = {name for name, count in Counter(names.values()).items() if count > 1}
-        names |= {
-            path: f"{path.name}.tif" for path, name in names.items() if name in shared_names - {path.name}
-        }
-        targets = {path: (output / name, picture and picture / f"{name}.png") for path, name in names.items()}
+    batch = source.is_dir()
+    targets = _targets_in(source, output, picture) if batch else {source: (output, picture)}
+    read = [*targets, psf, mask, frames, model, *(Path(v) for v in (gain, offset, background) if v)]
+    _check_apart(read, [report, *(path for pair in targets.values() for path in pair)], source, output)
+    if batch:
         for folder in filter(None, (output, picture)):
             folder.mkdir(parents=True, exist_ok=True)
     else:
         check_output(output, force=force)
-    written = [path.resolve() for path in (output, report, *[picture] * (not batch)) if path]
-    if len(set(written)) < len(written):
-        raise ValueError("--output, --report and --picture must name different files")
     if report is not None:
         check_output(report, force=force)
     if model is not None and regulariser != "auto":
         raise ValueError("give --model or --regulariser, not both")
 
     from nbadmm_torch._cli.job import Job, number_or_file, write_report
+    from nbadmm_torch._cli.psf import read_psf
 
     options = {
         "r": r,
@@ -92,8 +84,8 @@ def restore(
     job = Job(
         options=options | {"regulariser": regulariser},
         maps={name: number_or_file(value) for name, value in maps.items() if value is not None},
-        reading={"max_bytes": int(max_gib * 2**30), "hdu": hdu, "decimal": decimal},
-        psf=shared.read_psf(psf, psf_sigma),
+        reading={"max_bytes": int(min(2**32, max_gib) * 2**30), "hdu": hdu, "decimal": decimal},
+        psf=read_psf(psf, psf_sigma, ndim),
         ndim=ndim,
         spacing=None if spacing is None else shared.numbers(spacing, "--spacing"),
         dtype=dtype,
@@ -114,3 +106,28 @@ def restore(
     if failed := sum("error" in entry for entry in entries):
         typer.echo(f"restored {len(entries) - failed} of {len(entries)} files")
         raise typer.Exit(1)
+
+
+def _targets_in(folder: Path, output: Path, pictures: Path | None) -> dict[Path, tuple[Path, Path | None]]:
+    """Where each image of a folder, and its picture, are to go."""
+    from nbadmm_torch._files import default_output_name, images_in
+
+    names = {path: default_output_name(path) for path in images_in(folder)}
+    if output.resolve() == folder.resolve():
+        raise ValueError("the output folder must differ from the input folder")
+    for path in sorted(folder.iterdir()):
+        if path not in names and not path.name.startswith(".") and path.resolve() != output.resolve():
+            shared.say("warning", f"skipping {path}: {'a folder' if path.is_dir() else 'unsupported format'}")
+    clashing = {name for name, count in Counter(names.values()).items() if count > 1}
+    names |= {path: f"{path.name}.tif" for path, name in names.items() if name in clashing - {path.name}}
+    return {path: (output / name, pictures and pictures / f"{name}.png") for path, name in names.items()}
+
+
+def _check_apart(read: list[Path | None], written: list[Path | None], source: Path, output: Path) -> None:
+    """Even with --force, no file is written twice, and no input is replaced, except IN by its own result."""
+    targets = Counter(path.resolve() for path in written if path)
+    if max(targets.values()) > 1:
+        raise ValueError("--output, --report and --picture must name different files")
+    for path in filter(None, read):
+        if path.resolve() in targets and not path.resolve() == source.resolve() == output.resolve():
+            raise ValueError(f"{path} is an input, and would be overwritten")

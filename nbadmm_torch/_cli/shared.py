@@ -5,12 +5,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
-
-if TYPE_CHECKING:
-    import numpy as np
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write the result.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace existing files.")]
@@ -77,30 +74,6 @@ def numbers(text: str, option: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise ValueError(f"{option} takes numbers separated by commas, got {text!r}") from None
-
-
-def read_psf(
-    file: Path | None, sigma: str | None
-) -> "tuple[np.ndarray | None, dict[str, float], str | None]":
-    """The PSF that the options describe, with its recorded pixel size and the unit of that."""
-    from nbadmm_torch._files import read_image
-    from nbadmm_torch._files.grey import grey_planes
-    from nbadmm_torch._ops.blur import gaussian_to_fit
-
-    if file is not None and sigma is not None:
-        raise ValueError("give --psf or --psf-sigma, not both")
-    if file is not None:
-        picture = read_image(file)
-        if sum(n > 1 for a, n in zip(picture.axes, picture.data.shape, strict=True) if a not in "YXS") > 1:
-            raise ValueError(f"{file} has the axes {picture.axes}, but a PSF has only YX or ZYX")
-        planes = grey_planes(picture)
-        return planes[0] if len(planes) == 1 else planes, dict(picture.pixel_size), picture.unit
-    if sigma is None:
-        return None, {}, None
-    widths = numbers(sigma, "--psf-sigma")
-    if len(widths) > 3:
-        raise ValueError(f"--psf-sigma takes one, two or three widths, got {sigma!r}")
-    return gaussian_to_fit(widths * 2 if len(widths) == 1 else widths).numpy(), {}, None
 
 
 def space_last(axes: str, ndim: int) -> list[int]:

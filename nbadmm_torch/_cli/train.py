@@ -22,7 +22,9 @@ def train(
     self_supervised: Annotated[
         bool, typer.Option("--self-supervised", help="The images are noisy counts.")
     ] = False,
-    mixed: Annotated[bool, typer.Option("--mixed", help="Draw the blur, r and peak at random.")] = False,
+    mixed: Annotated[
+        bool, typer.Option("--mixed", help="Draw the blur, r, peak and look at random.")
+    ] = False,
     adaptive: Annotated[bool, typer.Option("--adaptive", help="Also learn to adapt to each image.")] = False,
     validation: Annotated[Path | None, typer.Option(help="A second folder, to validate on.")] = None,
     iterations: Annotated[int, typer.Option(min=1, help="ADMM iterations in the layer.")] = 10,
@@ -39,9 +41,10 @@ def train(
     from torchvision.transforms import v2
 
     import nbadmm_torch as nb
+    from nbadmm_torch._cli.psf import read_one_psf
     from nbadmm_torch._training import mixture
 
-    kernel = shared.read_psf(psf, psf_sigma)[0]
+    kernel = read_one_psf(psf, psf_sigma)
     if mixed and (self_supervised or kernel is not None):
         raise ValueError("--mixed draws its own blur and noise, so it takes no PSF and needs clean images")
     if kernel is not None and kernel.ndim != 2:
@@ -52,7 +55,7 @@ def train(
         degrade = nb.Degrade(kernel, r, peak=peak, crop=crop)
         if mixed:
             degrade = nb.Degrade(mixture.any_psf, mixture.any_r, peak=mixture.PEAKS, crop=crop)
-        stages = [v2.RandomHorizontalFlip(), *[mixture.any_contrast] * mixed, degrade]
+        stages = [v2.RandomHorizontalFlip(), *[mixture.any_scene] * mixed, degrade]
     data, held_back = (
         None if f is None else nb.ImageFolder(f, v2.Compose(stages)) for f in (folder, validation)
     )

@@ -1,7 +1,7 @@
 """What stays fixed during a run: the measurement, checked and laid out on the FFT grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -29,6 +29,10 @@ class Measurement:
     psf: Tensor | None
 
     @property
+    def batch(self) -> int:
+        return self.counts.shape[0]  # Unlike `len`, this stays symbolic under `torch.export`.
+
+    @property
     def ndim(self) -> int:
         return self.counts.ndim - 1
 
@@ -36,12 +40,19 @@ class Measurement:
         """Another argument that broadcasts against the counts, laid out as a field."""
         return _field(checks.like(self.counts, value, name), name, self.shape, self.ndim)
 
+    def hiding(self, hidden: Tensor) -> "Measurement":
+        """The same with more pixels unobserved."""
+        if not hidden.any():
+            return self
+        mask = (~hidden if self.mask is None else self.mask & ~hidden).expand(self.counts.shape)
+        return replace(self, counts=self.counts * mask, mask=mask)
+
     def mean(self, field: Tensor) -> Tensor:
         """The average over the observed pixels of each image, of shape (batch,)."""
         if field.shape[1:].numel() == 1:
-            return field.flatten().expand(len(self.counts))
+            return field.flatten().expand(self.batch)
         if self.mask is None:
-            return field.flatten(1).mean(1).expand(len(self.counts))
+            return field.flatten(1).mean(1).expand(self.batch)
         observed = self.mask.flatten(1).sum(1).clamp(min=1)
         return torch.where(self.mask, field, 0).flatten(1).sum(1) / observed
 
@@ -74,6 +85,8 @@ def measurement(
     checks.check_r(r)
     level = checks.like(counts, 0.0 if background is None else background, "background")
     level = _field(level, "background", shape, ndim)
+    if observed is not None and level.shape[1:].numel() > 1:  # It need not be known where nothing was seen.
+        level = torch.where(observed | level.isfinite(), level, 0)
     checks.check_nonnegative(level, "background")
     return Measurement(shape, counts, observed, level, r.reciprocal(), kernel)
 
@@ -99,15 +112,20 @@ def _flatten_leading(value: Tensor, shape: tuple[int, ...], ndim: int) -> Tensor
     return value.reshape(-1, *space)
 
 
-def axis_weights(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
-    """The weight of each axis's differences: 1 for the finest, less where pixels lie further apart."""
-    if spacing is None:
-        return (1.0,) * ndim
+def relative_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
+    """The pixel size along each axis, in units of the finest."""
     sizes = checks.as_tensor(spacing, "spacing").double()
-    if sizes.shape != (ndim,):
-        raise ValueError(f"spacing must have one entry for each of the {ndim} spatial axes, got {spacing}")
+    if sizes.shape not in ((2,), (3,)):
+        raise ValueError(f"spacing must have one entry for each spatial axis, got {spacing}")
     checks.check_positive(sizes, "spacing")
-    return tuple((sizes.min() / sizes).tolist())
+    return tuple((sizes / sizes.min()).tolist())
+
+
+def axis_weights(spacing: tuple[float, ...] | None, ndim: int) -> tuple[float, ...]:
+    """The weight of each axis's differences, from a relative spacing: less where pixels lie further apart."""
+    if spacing is not None and len(spacing) != ndim:
+        raise ValueError(f"spacing must have one entry for each of the {ndim} spatial axes, got {spacing}")
+    return tuple(1 / size for size in spacing or (1.0,) * ndim)
 
 
 class Problem(NamedTuple):

@@ -33,9 +33,7 @@ class Guide(nn.Module):
     def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
         """Offsets of shape (iterations, batch, 5), and the log of a factor on the start's width."""
         overdispersion = 1 - 2 * scale.level / scale.noise.square()
-        # Well above zero where a few bright pixels hold most of the light.
-        peakedness = (scale.noise / (scale.grain * scale.level)).log().clamp(0, 1.5)
-        x = torch.stack([*_conditions(scale), overdispersion, 2 * peakedness - 0.5], -1)
+        x = torch.stack([*_conditions(scale), overdispersion, scale.sparsity.log() - 0.5], -1)
         x = functional.linear(x, *_weights(self.hidden, x)).tanh()
         x = 0.3 * functional.linear(x, *_weights(self.offsets, x))
         offsets = x[:, 1:].unflatten(1, (-1, _COLUMNS)).transpose(0, 1)

@@ -13,7 +13,14 @@ from torch import Tensor, nn
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
 from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
-from nbadmm_torch._iteration.problem import Measurement, Problem, axis_weights, measurement, on_grid
+from nbadmm_torch._iteration.problem import (
+    Measurement,
+    Problem,
+    axis_weights,
+    measurement,
+    on_grid,
+    relative_spacing,
+)
 from nbadmm_torch._iteration.start import Scale, per_image, smoothed, state_from
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.guide import Guide
@@ -66,8 +73,11 @@ class NBADMM(nn.Module):
     log_beta: Tensor
     base_tau: Tensor | None
     base_beta: Tensor | None
-    raw_r: Tensor
-    raw_psf: Tensor | None
+    # r and the PSF each have one of two forms: as given, or a logarithm if they are learned.
+    given_r: Tensor
+    log_r: Tensor
+    given_psf: Tensor | None
+    log_psf: Tensor
 
     def __init__(
         self,
@@ -92,6 +102,8 @@ class NBADMM(nn.Module):
         checks.check_backend(backend)
         self.iterations = checks.whole_number(iterations, "iterations")
         self.sigma = checks.number(sigma, "sigma", 1)
+        if not isinstance(learn, Iterable):
+            raise TypeError(f"learn must be names of parameters, or () for none; got {learn!r}")
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
         for name in self.learn:
             checks.check_choice(name, "learn", ("tau", "alpha", "beta", "r", "psf"))
@@ -99,34 +111,31 @@ class NBADMM(nn.Module):
 
         kernel, dispersion = None if psf is None else _kept(psf, "psf"), _kept(r, "r")
         rank = spatial_rank(kernel, ndim)
-        self.spacing = None if spacing is None else tuple(1 / w for w in axis_weights(spacing, len(spacing)))
+        self.spacing = None if spacing is None else relative_spacing(spacing)
         checks.check_r(dispersion)
         if kernel is not None:
             normalised(kernel, rank)
-        if "r" in self.learn:
-            checks.check_finite(dispersion, "r, to be learned,")
-            dispersion = dispersion.log()
-        if "psf" in self.learn:
-            if kernel is None:
-                raise ValueError('learn includes "psf", so psf must be a first guess, not None')
-            kernel = normalised(kernel, rank)
-            kernel = kernel.clamp(min=1e-6 * kernel.detach().max()).log()  # A zero could never grow.
+        if "psf" in self.learn and kernel is None:
+            raise ValueError('learn includes "psf", so psf must be a first guess, not None')
 
         alphas = _kept(alpha, "alpha")
         checks.check_fits("alpha", alphas.shape, (self.iterations,))
         checks.check_alpha(alphas)
-        for name, value in (("tau", tau), ("beta", beta)):
-            base = None if value is None else _kept(value, name)
-            if base is not None:
-                checks.check_positive(base, name)
-            self._hold(f"base_{name}", base, learned=False)
-        if beta is not None:
+        self._hold("base_tau", None if tau is None else _kept(tau, "tau"), learned=False)
+        self._hold("base_beta", None if beta is None else _kept(beta, "beta"), learned=False)
+        if self.base_tau is not None:
+            _check_tau(self.base_tau, rank)
+        if self.base_beta is not None:
             checks.number(beta, "beta")
+            checks.check_positive(self.base_beta, "beta")
         self._hold("log_tau", torch.zeros(self.iterations), "tau" in self.learn)
         self._hold("raw_alpha", alphas.expand(self.iterations).clone(), "alpha" in self.learn)
         self._hold("log_beta", torch.zeros(self.iterations, 3), "beta" in self.learn)
-        self._hold("raw_r", dispersion, "r" in self.learn)
-        self._hold("raw_psf", kernel, "psf" in self.learn)
+        for name, value in (("r", dispersion), ("psf", kernel)):
+            if value is not None and name in self.learn:
+                self._hold(f"log_{name}", _logarithm(name, value), learned=True)
+            else:
+                self._hold(f"given_{name}", value, learned=False)
         self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
 
     def _hold(self, name: str, value: Tensor | None, learned: bool) -> None:
@@ -140,7 +149,7 @@ class NBADMM(nn.Module):
     @property
     def r(self) -> Tensor:
         """The dispersion, as given or as learned."""
-        return self.raw_r.exp() if "r" in self.learn else self.raw_r
+        return self.log_r.exp() if "r" in self.learn else self.given_r
 
     @property
     def psf(self) -> Tensor | None:
@@ -149,9 +158,19 @@ class NBADMM(nn.Module):
         return None if psf is None else normalised(psf, spatial_rank(psf, self.ndim))
 
     def _psf(self) -> Tensor | None:
-        if self.raw_psf is None or "psf" not in self.learn:
-            return self.raw_psf
-        return self.raw_psf.flatten(-spatial_rank(self.raw_psf, self.ndim)).softmax(-1).view_as(self.raw_psf)
+        if "psf" not in self.learn:
+            return self.given_psf
+        return self.log_psf.flatten(-spatial_rank(self.log_psf, self.ndim)).softmax(-1).view_as(self.log_psf)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take r and the PSF in either form, so that one layer can calibrate them and another keep them."""
+        for name in ("r", "psf"):
+            given, log = f"{prefix}given_{name}", f"{prefix}log_{name}"
+            if name in self.learn and given in state_dict:
+                state_dict[log] = _logarithm(name, state_dict.pop(given))
+            elif name not in self.learn and log in state_dict:
+                state_dict[given] = state_dict.pop(log).exp()
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def forward(
         self,
@@ -174,7 +193,9 @@ class NBADMM(nn.Module):
             scale = Scale.of(seen)
             field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
             problem, state = self._unroll(seen, scale, field, init)
-            return problem.grid.crop(state.scene()).contiguous().view(seen.shape)
+            # A copy, which the caller may change in place.
+            scene = problem.grid.crop(state.scene()).clone(memory_format=torch.contiguous_format)
+            return scene.view(seen.shape)
 
     def schedule(self, counts: Values) -> Schedule:
         """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
@@ -199,7 +220,7 @@ class NBADMM(nn.Module):
     def _plan(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Per iteration and image: the factor on τ, α and the log-penalties. Then the start's width."""
         raw = torch.cat([self.log_tau[:, None], self.raw_alpha[:, None], self.log_beta], 1).to(seen.counts)
-        raw, width = raw[:, None].expand(-1, len(seen.counts), -1), scale.start_width()
+        raw, width = raw[:, None].expand(-1, seen.batch, -1), scale.start_width()
         if self.guide is not None:
             offsets, log_stretch = self.guide.schedule_offsets(seen, scale)
             raw, width = raw + offsets, width * log_stretch.exp()
@@ -224,7 +245,7 @@ class NBADMM(nn.Module):
         # As in the paper, β changes just before the image update, so proximal steps use the one before.
         rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
         if init is None:
-            start = nonnegative(smoothed(seen, width, self.boundary))
+            start = nonnegative(smoothed(seen, scale, width, self.boundary))
         else:
             start = seen.field(init, "init").expand(seen.counts.shape)
             checks.check_finite(start, "init")
@@ -266,8 +287,8 @@ class NBADMM(nn.Module):
         fixed = {"iterations": self.iterations, "sigma": self.sigma, "adaptive": self.guide is not None}
         with torch.random.fork_rng(devices=[]):
             layer = type(self)(psf, r, alpha=0.0, **fixed, **options)  # type: ignore[arg-type]
-        own = ("raw_psf", "raw_r", "base_tau", "base_beta")
-        layer.load_state_dict({k: v for k, v in self.state_dict().items() if k not in own}, strict=False)
+        schedules = ("log_tau", "raw_alpha", "log_beta", "guide.")
+        layer.load_state_dict({k: v for k, v in self.state_dict().items() if k.startswith(schedules)}, False)
         return layer
 
     def _stored(self) -> storage.Stored:
@@ -281,18 +302,20 @@ class NBADMM(nn.Module):
         if config["iterations"] != len(tensors["log_tau"]):
             raise ValueError("its schedules do not match its number of iterations")
         for name, tensor in tensors.items():
-            if name != "raw_r":
+            if name != "given_r":
                 checks.check_finite(tensor, name)
-        psf = torch.ones_like(tensors["raw_psf"]) if "raw_psf" in tensors else None
+        r, psf = (tensors.get(f"given_{name}", tensors.get(f"log_{name}")) for name in ("r", "psf"))
+        if r is None:
+            raise ValueError("it has no r")
         bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
         with torch.random.fork_rng(devices=[]):
-            layer = cls(psf, torch.ones_like(tensors["raw_r"]), **bases, **config)
+            layer = cls(None if psf is None else torch.ones_like(psf), torch.ones_like(r), **bases, **config)
         layer.load_state_dict(tensors, assign=True)
         return layer
 
     def extra_repr(self) -> str:
-        psf = None if self.raw_psf is None else "×".join(map(str, self.raw_psf.shape))
-        r = f"{self.r.item():g}" if self.raw_r.numel() == 1 and not self.raw_r.is_meta else "tensor"
+        psf = None if (kernel := self._psf()) is None else "×".join(map(str, kernel.shape))
+        r = f"{self.r.item():g}" if self.r.numel() == 1 and not self.r.is_meta else "tensor"
         return (
             f"psf={psf}, r={r}, iterations={self.iterations}, sigma={self.sigma:g}, learn={self.learn}, "
             f"boundary={self.boundary!r}, backend={self.backend!r}"
@@ -307,12 +330,25 @@ def _kept(value: Any, name: str) -> Tensor:
     return tensor if tensor.requires_grad else tensor.clone()
 
 
+def _logarithm(name: str, value: Tensor) -> Tensor:
+    """r or the PSF in the form in which it is learned."""
+    checks.check_finite(value, f"{name}, to be learned,")
+    if name == "r":
+        return value.log()
+    return (value / value.detach().max()).clamp(min=1e-6).log()  # A zero could never grow.
+
+
 def _tau_field(seen: Measurement, scale: Scale, tau: Values | None) -> Tensor:
     if tau is None:
         return per_image(scale.tau(), seen.counts)
     field = seen.field(tau, "tau")
-    checks.check_positive(field, "tau")
+    _check_tau(field, seen.ndim)
     return field
+
+
+def _check_tau(tau: Tensor, ndim: int) -> None:
+    """A map may switch the regulariser off in places, as the output of a ReLU does."""
+    (checks.check_nonnegative if tau.shape[-ndim:].numel() > 1 else checks.check_positive)(tau, "tau")
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -11,7 +11,7 @@ def aitv(image: Values, alpha: Values, *, ndim: int = 2, boundary: Boundary = "o
     """‖Df‖₁ − alpha ‖Df‖₂,₁ over the last `ndim` axes: one value per image.
 
     D takes forward differences. With `boundary="open"` none crosses the edge of the frame.
-    `alpha` broadcasts against the result.
+    `alpha` is a number or one per image, with or without spatial axes of size 1.
 
     >>> aitv(torch.tensor([[0.0, 3.0], [4.0, 4.0]]), alpha=0.5)
     tensor(5.)
@@ -24,9 +24,10 @@ def aitv(image: Values, alpha: Values, *, ndim: int = 2, boundary: Boundary = "o
     if boundary == "open":
         gradient = gradient * inside_frame(image, ndim)
     space = tuple(range(-ndim, 0))
-    anisotropic, alpha = checks.operands(
-        image=gradient.abs().sum(0).sum(space), alpha=checks.like(image, alpha, "alpha")
-    )
+    anisotropic, alpha = gradient.abs().sum(0).sum(space), checks.like(image, alpha, "alpha")
+    if alpha.ndim == image.ndim and alpha.shape[-ndim:].numel() == 1:
+        alpha = alpha.squeeze(space)
+    checks.check_fits("alpha", alpha.shape, anisotropic.shape)
     checks.check_alpha(alpha)
     return anisotropic - alpha * (gradient * _direction(gradient, 0)).sum(0).sum(space)
 

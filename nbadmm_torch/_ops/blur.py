@@ -49,6 +49,7 @@ def blur(
 
     The origin is at index `size // 2`, and `"open"` mirrors the scene at its edges, both as in
     `scipy.ndimage.convolve(mode="reflect")`. Give `ndim` when `psf` has leading axes to broadcast.
+    The result is negative only if an input is, so it can serve as counts or as a background.
 
     >>> blur(torch.tensor([[0.0, 0.0, 4.0, 0.0]]), torch.tensor([[0.0, 3.0, 1.0]])).round().abs()
     tensor([[0., 0., 3., 1.]])
@@ -64,7 +65,10 @@ def blur(
     checks.check_fits("psf's leading part", kernel.shape[:-ndim], image.shape[:-ndim])
     grid = Grid.around(image.shape[-ndim:], kernel.shape[-ndim:], boundary)
     spectrum = torch.fft.rfftn(grid.mirror(image), dim=grid.axes) * transfer(normalised(kernel, ndim), grid)
-    return grid.crop(torch.fft.irfftn(spectrum, grid.shape, grid.axes)).contiguous()
+    blurred = grid.crop(torch.fft.irfftn(spectrum, grid.shape, grid.axes))
+    # Without negative inputs, a negative result is round-off. Remove it, but keep the linear gradient.
+    unsigned = (image.amin(grid.axes, keepdim=True) >= 0) & (kernel.amin(grid.axes, keepdim=True) >= 0)
+    return blurred - blurred.detach().clamp(max=0) * unsigned
 
 
 def spatial_rank(psf: Tensor | None, ndim: int | None) -> int:
@@ -75,7 +79,7 @@ def spatial_rank(psf: Tensor | None, ndim: int | None) -> int:
                 f"psf must have 2 or 3 axes, got shape {tuple(psf.shape)}; give ndim if it has leading axes"
             )
         return 2 if psf is None else psf.ndim
-    checks.check_choice(ndim, "ndim", (2, 3))
+    checks.check_choice(checks.whole_number(ndim, "ndim"), "ndim", (2, 3))
     if psf is not None and psf.ndim < ndim:
         raise ValueError(f"psf of shape {tuple(psf.shape)} has fewer axes than ndim={ndim}")
     return ndim

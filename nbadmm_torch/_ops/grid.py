@@ -69,7 +69,7 @@ class Grid:
 
 def fast_size(least: int) -> int:
     """The first multiple of 4 from `least` on with no prime factor above 11."""
-    size = (least + 3) // 4 * 4
+    size = (int(least) + 3) // 4 * 4
     while True:
         rest = size
         for prime in (2, 3, 5, 7, 11):

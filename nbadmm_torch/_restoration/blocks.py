@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SIDE = 8
-_K = np.arange(_SIDE)
-_DCT = np.cos(np.pi * np.outer(_K, _K + 0.5) / _SIDE) * np.sqrt(np.where(_K, 2, 1) / _SIDE)[:, None]
+SIDE = 8
+_K = np.arange(SIDE)
+DCT = np.cos(np.pi * np.outer(_K, _K + 0.5) / SIDE) * np.sqrt(np.where(_K, 2, 1) / SIDE)[:, None]
 _ORDER = _K[:, None] + _K
 _BANDS = (_ORDER >= 1) & (_ORDER <= 3), (_ORDER >= 4) & (_ORDER <= 6), _ORDER >= 8
 _FEWEST = 8  # Blocks to a bin.
@@ -18,6 +18,7 @@ class Curve(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     error: np.ndarray
+    bound: np.ndarray  # Where texture drowns the noise, so that the variance is only an upper bound.
     correlated: bool
 
 
@@ -33,13 +34,13 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     usable = share == 1 if (share == 1).sum() > 0.25 * (share > 0).sum() else share > 0.3
     values, detail, valid, share = values[usable], detail[usable], valid[usable], share[usable]
     mean, centre = ((x * valid).mean((1, 2)) / share for x in (values, detail))
-    energy = (_DCT @ ((detail - centre[:, None, None]) * valid) @ _DCT.T) ** 2 / share[:, None, None]
+    energy = (DCT @ ((detail - centre[:, None, None]) * valid) @ DCT.T) ** 2 / share[:, None, None]
     low, middle, high = (energy[:, band].mean(1) for band in _BANDS)
 
     # Constant blocks are padding or clipping, or hold no count.
     live = np.flatnonzero(high > 1e-24 * mean**2)
     if len(live) < _FEWEST:
-        return Curve(np.empty(0), np.empty(0), np.empty(0), False)
+        return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool), False)
     bins = np.array_split(live[mean[live].argsort(kind="stable")], min(20, len(live) // _FEWEST))
 
     # In the flattest blocks white noise has a level spectrum. Correlated noise falls off at the top,
@@ -47,16 +48,46 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     flat = [b[low[b].argsort()[: len(b) // 3]] for b in bins]
     fall = np.median([middle[b].mean() / high[b].mean() for b in flat])
     drop = np.median([np.median(low[b]) / max(np.median(middle[b]), 1e-300) for b in bins])
-    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall)
+    # Noise is also alike in all blocks of one brightness, and texture is not.
+    uneven = np.mean([_spread(band, bins) for band in (middle, high)]) > 0.72
+    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall and not uneven)
     if correlated:
         high = high * np.median([energy[b][:, _ORDER > 0].mean() / high[b].mean() for b in flat])
     elif repeated:
         high = energy[:, _ORDER > 0].mean(1)
     else:
         bins = [_untextured(b, middle, high) for b in bins]
-    variance = np.array([high[b].mean() for b in bins])
-    error = np.array([high[b].std() / np.sqrt(len(b)) for b in bins]) / variance
-    return Curve(np.array([mean[b].mean() for b in bins]), variance, error, correlated)
+        if uneven and np.median([middle[b].mean() / high[b].mean() for b in bins]) > 1.3:
+            return _under_texture(bins, mean, energy)
+    return _binned(bins, mean, high)._replace(correlated=correlated)
+
+
+def _binned(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
+    variance = np.array([energy[b].mean() for b in bins])
+    error = np.array([energy[b].std() / np.sqrt(len(b)) for b in bins]) / np.maximum(variance, 1e-300)
+    return Curve(np.array([mean[b].mean() for b in bins]), variance, error, np.zeros(len(bins), bool), False)
+
+
+def _under_texture(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
+    """Where even the flattest blocks have texture, only the very finest detail may be free of it."""
+    fine, finest = (energy[:, band].mean(1) for band in ((_ORDER >= 8) & (_ORDER < 11), _ORDER >= 11))
+    curve = _binned(bins, mean, finest + 1e-3 * fine)
+    fall = np.array([fine[b].mean() for b in bins]) / curve.variance
+    ceiling = 1.5 * np.minimum.accumulate(curve.variance[::-1])[::-1]  # Noise grows with brightness.
+    bound = (fall > 1.3) | (curve.variance > ceiling) | (np.median(fall) > 1.5)
+    return curve._replace(
+        variance=np.minimum(curve.variance, ceiling), error=np.hypot(curve.error, 0.15), bound=bound
+    )
+
+
+def _spread(energy: np.ndarray, bins: list[np.ndarray]) -> float:
+    """The interquartile range of the log energy in a typical bin. It is about 0.45 for Gaussian noise."""
+    return float(np.median([np.ptp(np.percentile(np.log(energy[b] + 1e-300), [25, 75])) for b in bins]))
+
+
+def block_means(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The mean of each block that is valid throughout."""
+    return _blocks(values)[_blocks(valid).all((1, 2))].mean((1, 2), np.float64)
 
 
 def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -69,6 +100,6 @@ def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np
 
 
 def _blocks(planes: np.ndarray) -> np.ndarray:
-    rows, columns = (size // _SIDE for size in planes.shape[-2:])
-    planes = planes.reshape(-1, *planes.shape[-2:])[:, : rows * _SIDE, : columns * _SIDE]
-    return planes.reshape(len(planes), rows, _SIDE, columns, _SIDE).swapaxes(2, 3).reshape(-1, _SIDE, _SIDE)
+    rows, columns = (size // SIDE for size in planes.shape[-2:])
+    planes = planes.reshape(-1, *planes.shape[-2:])[:, : rows * SIDE, : columns * SIDE]
+    return planes.reshape(len(planes), rows, SIDE, columns, SIDE).swapaxes(2, 3).reshape(-1, SIDE, SIDE)

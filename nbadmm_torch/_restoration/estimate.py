@@ -10,13 +10,20 @@ import torch
 
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.start import Scale
-from nbadmm_torch._restoration.blocks import curve_of
+from nbadmm_torch._restoration.blocks import Curve, curve_of
+from nbadmm_torch._restoration.counting import Counting
+from nbadmm_torch._restoration.flux import Flux
 from nbadmm_torch._restoration.frame import Frame
+from nbadmm_torch._restoration.holdout import hidden_photons, hidden_pixels
+from nbadmm_torch._restoration.members import Member, Setup, Solver
 from nbadmm_torch._restoration.noise import Noise, fit_noise, saturation_level
-from nbadmm_torch._restoration.recipe import Fit, Member, Recipe, Setup, hiding
-from nbadmm_torch._restoration.search import Holdout, choose_alpha, choose_members
+from nbadmm_torch._restoration.recipe import Recipe
+from nbadmm_torch._restoration.search import Search
+from nbadmm_torch._restoration.spikes import spikes_in
 
 _SEARCH_PIXELS = 1 << 18
+_SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
+_UNPREDICTABLE = 1.5  # The squared error at hidden pixels, over the noise variance.
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,10 @@ class Wishes:
     repeats: np.ndarray | None
 
 
+class NothingObservedError(ValueError):
+    pass
+
+
 class Estimate(NamedTuple):
     frame: Frame  # With every number filled in.
     recipe: Recipe
@@ -37,90 +48,87 @@ class Estimate(NamedTuple):
 
 def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[float], None]) -> Estimate:
     sample = frame.sample((1,) * setup.ndim if setup.psf is None else tuple(setup.psf.shape))
-    observed, notes = sample.observed(), []
+    observed, notes = sample.observed(), list[str]()
     if not observed.any():
-        raise ValueError("image has no observed pixel: all that were examined are NaN, infinite or masked")
-    saturation = saturation_level(sample.image[observed]) if wishes.saturation is None else wishes.saturation
+        raise NothingObservedError("image has no observed pixel: all that were examined are NaN or masked")
+    saturation = _saturation(sample.image[observed], wishes.saturation, notes)
     saturated = observed & (sample.image >= saturation)
-    if (saturated == observed).all():
-        raise ValueError(f"every pixel of image is at or above saturation={saturation:g}")
-    if saturated.any():
-        notes.append(
-            f"{saturated.mean():.2%} of the pixels are saturated at {saturation:g}; taken as lower bounds"
-        )
-
-    found, correlated = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
+    found, curve = _noise(sample, observed & ~saturated, saturation, wishes.repeats, notes)
     frame, sample = replace(frame, **found), replace(sample, **found)
-    recipe = Recipe(setup, _pedestal(sample, observed, notes), _darkest(sample, observed), saturation)
-    recipe = replace(recipe, scale=_scale(recipe, sample))
+    counting = Counting.of(sample, observed, notes)
+    solver = Solver(setup, _scale(counting.measurement(sample.joined(), setup), setup, notes))
 
     part = _part_to_search(sample, observed)
-    seen = replace(recipe, setup=replace(setup, dtype=torch.float32)).measurement(sample[part])
-    if saturated[part].any():
-        seen = hiding(seen, torch.from_numpy(saturated[part]).to(setup.device))
-    # A window does not wrap around, even if the image does.
-    searched = setup if sample.image.shape[1:] == frame.image.shape else replace(setup, boundary="open")
-    holdout = Holdout(seen, replace(recipe, setup=searched), correlated)
-    members, alpha = _regularisation(holdout, frame.tau, wishes, advance)
-    recipe = replace(recipe, members=members, alpha=alpha)
-    tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
-    if tau_map is not None:
-        recipe = replace(recipe, typical_tau=tau_map.mean().item())
+    seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
+    seen = seen.hiding(spikes_in(seen, setup.psf) | torch.from_numpy(saturated[part]).to(setup.device))
+    if sample.image.shape[1:] != frame.image.shape:  # A window does not wrap around, even if the image does.
+        solver = replace(solver, setup=replace(setup, boundary="open"))
+    search = _search(seen, solver, curve, 1.0 if np.ndim(sample.gain) else sample.gain)
+    members, alpha, wiener_share = _regularisation(search, frame.tau, wishes, advance)
 
-    level, noise, grain = recipe.scale
-    sparse = noise / grain > 2 * level and grain < 4  # The root mean square is far above the mean.
-    if frame.background is not None or recipe.pedestal or sparse:
-        recipe = replace(recipe, floor=_floor(replace(recipe, setup=searched).blend(seen, tau_map), seen))
+    tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
+    solver = replace(solver, alpha=alpha, typical_tau=1.0 if tau_map is None else tau_map.mean().item())
+    recipe = Recipe(counting, saturation, solver, members)
+    if frame.background is not None or counting.pedestal or counting.darkest or solver.scale.sparsity > 2:
+        solver = replace(solver, flux=Flux.balancing(*recipe.blend(seen, tau_map), seen))
+    recipe = replace(
+        recipe, solver=replace(solver, setup=setup), wiener_share=wiener_share * (not curve.correlated)
+    )
     return Estimate(replace(frame, tau=members[0].tau) if frame.tau is None else frame, recipe, notes)
 
 
+def _saturation(values: np.ndarray, given: float | None, notes: list[str]) -> float:
+    level = saturation_level(values) if given is None else given
+    if (share := np.mean(values >= level)) == 1:
+        raise ValueError(f"every pixel of image is at or above saturation={level:g}")
+    if share:
+        notes.append(f"{share:.2%} of the pixels are saturated at {level:g}; taken as lower bounds")
+    return level
+
+
+def _scale(seen: Measurement, setup: Setup, notes: list[str]) -> Scale:
+    spikes = spikes_in(seen, setup.psf)
+    if setup.psf is not None and spikes.any():
+        notes.append(
+            f"{spikes.float().mean():.2g} of the pixels are spikes sharper than the PSF allows, such as "
+            "hot pixels or cosmic rays; they are treated as unobserved"
+        )
+    return Scale.of(seen.hiding(spikes))
+
+
+def _search(seen: Measurement, solver: Solver, curve: Curve, gain: float) -> Search:
+    """Hide pixels, unless the image is so sharp and clean that its detail cannot be told from neighbours."""
+    holdout, psf = hidden_pixels(seen, curve.correlated), solver.setup.psf
+    if len(curve.mean) and len(holdout) and not curve.correlated and (psf is None or psf.norm() > _SHARP):
+        trial = solver.fit(holdout.shown, Search(solver, holdout).default("learned", 0.0))
+        if holdout.residual(trial.mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
+            holdout = hidden_photons(seen)
+    # Plain squared error, except that a few bright sources must not outvote the rest.
+    unit = solver.local_noise(holdout.shown).clamp(min=2) * solver.scale.noise.item()
+    return Search(solver, holdout.in_units_of(unit))
+
+
 def _regularisation(
-    holdout: Holdout, tau: Any, wishes: Wishes, advance: Callable[[float], None]
-) -> tuple[tuple[Member, ...], float]:
-    """The blend and α. The search ignores a given τ or α, so passing the reported ones back repeats it."""
-    members: tuple[Member, ...] = (holdout.default(wishes.kinds[0], 0.0),)
-    if tau is None or len(wishes.kinds) > 1:
-        members = choose_members(holdout, wishes.kinds, advance)
-    alpha = choose_alpha(holdout, members[0]) if wishes.alpha is None else wishes.alpha
-    factor = 1.0 if tau is None else (1.0 if np.ndim(tau) else tau) / members[0].tau
-    return tuple(member._replace(tau=member.tau * factor) for member in members), alpha
+    search: Search, tau: Any, wishes: Wishes, advance: Callable[[float], None]
+) -> tuple[tuple[Member, ...], float, float]:
+    """The blend, α and the share of the Wiener filter.
 
-
-def _pedestal(sample: Frame, observed: np.ndarray, notes: list[str]) -> float:
-    """Enough counts to lift the pixels below the offset to zero, far outliers apart."""
-    counts = ((sample.image.astype(np.float64) - sample.offset) / sample.gain)[observed]
-    if counts.min() >= -0.01:
-        return 0.0
-    pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
-    if (lost := np.mean(counts + pedestal <= -0.01)) > 0:
-        notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
-    return pedestal
-
-
-def _darkest(sample: Frame, observed: np.ndarray) -> float:
-    if np.ndim(sample.offset) or np.ndim(sample.gain) or sample.image[observed].min() < 0:
-        return 0.0
-    return max(-sample.offset / sample.gain, 0.0)
-
-
-def _floor(fit: Fit, seen: Measurement) -> float:
-    """The level to take off the scene so that the fit holds no more counts than were observed.
-
-    Where the scene is dark, f ≥ 0 keeps upward noise and rejects downward noise, which leaves a faint haze.
-    Removing a level, rather than scaling, spares the flux of sources.
+    The search ignores a given τ or α, so passing the reported ones back repeats it.
     """
-    wanted = seen.mean(fit.scene + seen.counts - fit.mean).sum()
-    low, high = 0.0, fit.scene.mean().item() * 3
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (middle, high) if seen.mean((fit.scene - middle).relu()).sum() > wanted else (low, middle)
-    return low
+    automatic = len(wishes.kinds) > 1
+    members: tuple[Member, ...] = (search.default(wishes.kinds[0], 0.0),)
+    if tau is None or automatic:
+        members = search.blend(wishes.kinds, advance)
+    alpha = search.alpha(members[0]) if wishes.alpha is None else wishes.alpha
+    wiener_share = search.wiener_share(members) if automatic and search.solver.setup.psf is None else 0.0
+    factor = 1.0 if tau is None else (1.0 if np.ndim(tau) else tau) / members[0].tau
+    return tuple(member._replace(tau=member.tau * factor) for member in members), alpha, wiener_share
 
 
 def _noise(
     sample: Frame, valid: np.ndarray, saturation: float, repeats: np.ndarray | None, notes: list[str]
-) -> tuple[dict[str, float], bool]:
-    """Those of gain, offset and r that were not given, and whether neighbours are correlated."""
+) -> tuple[dict[str, float], Curve]:
+    """Those of gain, offset and r that were not given, and the curve that they were fitted to."""
     values = sample.image
     if repeats is not None:
         values, valid = repeats, np.isfinite(repeats) & (repeats < saturation)
@@ -144,14 +152,7 @@ def _noise(
             "the noise is correlated between neighbouring pixels, which the model does not describe; "
             "the result may be under-smoothed, and gain and r are only effective values"
         )
-    return {k: v for k, v in noise._asdict().items() if getattr(sample, k) is None}, curve.correlated
-
-
-def _scale(recipe: Recipe, sample: Frame) -> tuple[float, float, float]:
-    """Level, noise and grain of all the windows together."""
-    joined = replace(sample, **{name: np.concatenate(list(array)) for name, array in sample.maps().items()})
-    level, noise, grain, _ = Scale.of(recipe.measurement(joined))
-    return level.item(), noise.item(), grain.item()
+    return {k: v for k, v in noise._asdict().items() if getattr(sample, k) is None}, curve
 
 
 def _part_to_search(sample: Frame, observed: np.ndarray) -> np.ndarray:

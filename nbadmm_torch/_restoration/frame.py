@@ -47,6 +47,10 @@ class Frame:
             self, **{k: np.stack([np.asarray(a[w]) for w in windows]) for k, a in self.maps().items()}
         )
 
+    def joined(self) -> "Frame":
+        """The windows of a sample as one image."""
+        return replace(self, **{name: np.concatenate(list(array)) for name, array in self.maps().items()})
+
     def _brightest(self, like: Window) -> Window:
         """A window on the brightest area, so that a small object in an empty field is not missed."""
         stride = max(1, round((self.image.size / 2**20) ** (1 / len(like))))

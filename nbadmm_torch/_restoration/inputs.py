@@ -10,7 +10,6 @@ from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._iteration.problem import as_mask
-from nbadmm_torch._ops.blur import normalised
 
 
 def is_lazy(value: Any) -> bool:
@@ -41,33 +40,44 @@ _CHECKS: dict[str, Callable[[Tensor, str], object]] = {
 }
 
 
-def broadcast(value: Any, name: str, shape: tuple[int, ...], channel_axis: int | None) -> Any:
-    """A checked argument with the image's rank. One without the channel axis serves every channel."""
-    array = as_array(value, name)
+def checked_arguments(given: dict[str, Any], image: Any, channel_axis: int | None) -> dict[str, Any]:
+    """Those that are not `None`, with the image's rank. The mask must come first."""
+    arguments: dict[str, Any] = {}
+    for name, value in given.items():
+        if value is None:
+            continue
+        array = _with_rank(as_array(value, name), name, image.shape, channel_axis)
+        try:
+            _check(array, name)
+        except ValueError:
+            if name in ("mask", "alpha") or is_lazy(array) or is_lazy(image):
+                raise
+            array = _mended(array, name, np.isfinite(image) & np.asarray(arguments.get("mask", True), bool))
+            _check(array, name)
+        arguments[name] = array
+    return arguments
+
+
+def _with_rank(array: Any, name: str, shape: tuple[int, ...], channel_axis: int | None) -> Any:
+    """An array without the channel axis serves every channel."""
     if channel_axis is not None and array.shape == shape[:channel_axis] + shape[channel_axis + 1 :]:
         array = np.expand_dims(array, channel_axis)
     checks.check_fits(name, array.shape, shape)
-    values = np.array([array.min(), array.max()]) if is_lazy(array) or array.dtype == bool else array
-    _CHECKS[name](checks.as_float(values, name), name)
     return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
 
 
-def cleaned_psf(psf: Tensor, ndim: int, notes: list[str]) -> Tensor:
-    """One PSF, normalised, with a note on anything that a user should look at."""
-    psf = normalised(psf, ndim)
-    if psf.min() < 0:
-        if (share := -psf.clamp(max=0).sum().item()) > 1e-6:
-            notes.append(f"the PSF has small negative values ({share:.2%} of its sum); they are set to zero")
-        psf = normalised(psf.relu(), ndim)
-    core = psf.where(psf > 0.02 * psf.max(), 0)
-    axes = torch.meshgrid([torch.arange(n) - n // 2 for n in psf.shape], indexing="ij")
-    shift = [((axis * core).sum() / core.sum()).item() for axis in axes]
-    if max(map(abs, shift)) > 1.0 + 1e-3:
-        notes.append(
-            f"the PSF is off centre by ({', '.join(f'{s:.1f}' for s in shift)}) pixels; "
-            "the result shifts the other way, since the origin is at index size // 2"
-        )
-    return psf
+def _check(array: Any, name: str) -> None:
+    values = np.array([array.min(), array.max()]) if is_lazy(array) or array.dtype == bool else array
+    _CHECKS[name](checks.as_float(values, name), name)
+
+
+def _mended(array: np.ndarray, name: str, observed: np.ndarray) -> np.ndarray:
+    """A map need not be valid where no pixel was observed, as at dead pixels. Put its median there."""
+    needed = observed.any(tuple(axis for axis, size in enumerate(array.shape) if size == 1), keepdims=True)
+    if not needed.any():
+        return array
+    usable = np.isfinite(array) & {"offset": True, "background": array >= 0}.get(name, array > 0)
+    return np.where(needed | usable, array, np.median(array[needed]))
 
 
 def count_unobserved(image: Any, mask: Any) -> int:

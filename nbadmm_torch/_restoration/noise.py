@@ -51,13 +51,18 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
         for (gain, a), (offset, b), (phi, c) in itertools.product(gains, offsets, phis)
     ]
     misfit = max(1.0, min(fit[0] for fit in fits) / len(curve.mean))  # Where no model fits, ask for more.
-    _, gain, offset, phi, _ = min(fits, key=lambda fit: fit[0] / misfit + _PRICE * fit[-1])
+    _, gain, offset, phi, freed = min(fits, key=lambda fit: fit[0] / misfit + _PRICE * fit[-1])
     noise = Noise(given.gain or max(gain, span * 1e-6), offset, given.r or (1 / phi if phi else math.inf))
+    if curve.bound.mean() > 0.75:
+        return noise, f"texture hides the noise, so {unknown} are rough; repeated frames would measure them"
     if given.count(None) > 1 and curve.mean.max() - offset < 1.5 * (curve.mean.min() - offset):
-        return (
-            noise,
-            f"the range of brightness is too narrow to separate {unknown}; using the simpler model",
+        doubt = f"the range of brightness is too narrow to separate {unknown}"
+        outcome = (
+            "no simpler model fits, so trust only their joint effect"
+            if freed > 1.5
+            else "using the simpler model"
         )
+        return noise, f"{doubt}; {outcome}"
     return noise, None
 
 
@@ -76,7 +81,7 @@ def _fit(curve: Curve, gain: float | None, offsets: np.ndarray, phi: float | Non
         if gain is None:  # Keep one photon's worth of variance at least 1% of the total.
             numbers[:, 0] = np.maximum(numbers[:, 0], 0.01 * numbers[:, 1] * x.mean(1))
     ratio = np.einsum("obk,ok->ob", terms, numbers).clip(1e-3)
-    misfit = ((np.log(ratio) * weight) ** 2).sum(1)
+    misfit = ((np.log(np.where(curve.bound, ratio.clip(1), ratio)) * weight) ** 2).sum(1)
     best = misfit.argmin()
     return float(misfit[best]), float(numbers[best, 0]), float(offsets[best]), float(numbers[best, 1])
 

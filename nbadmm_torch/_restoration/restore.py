@@ -13,13 +13,15 @@ from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Boundary, Values
-from nbadmm_torch._iteration.problem import axis_weights
+from nbadmm_torch._iteration.problem import relative_spacing
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._restoration import inputs, tiles
-from nbadmm_torch._restoration.estimate import Estimate, Wishes, estimate
+from nbadmm_torch._restoration.estimate import NothingObservedError, Wishes, estimate
 from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.recipe import KINDS, Setup
+from nbadmm_torch._restoration.layout import Layout
+from nbadmm_torch._restoration.members import KINDS, Setup
+from nbadmm_torch._restoration.psf import inspected_psf
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Restoration:
     """What `restore` found, in the input's units.
 
     For one image the values are numbers. For several they are arrays that broadcast against the
-    input, and so can be passed back in. A map that was given is reported as it was given.
+    input, so that `r` to `offset` can be passed back in. A map that was given is reported as it was given.
     """
 
     image: Any  # The scene, without the background.
@@ -38,7 +40,7 @@ class Restoration:
     gain: Any
     offset: Any
     iterations: Any  # Summed over the blend.
-    converged: Any  # False if the search for τ found no minimum, as on an image with no structure.
+    converged: Any  # False if the search for τ ran into the end of its range.
     regulariser: Any  # The blend, in words.
     notes: tuple[str, ...]  # What was also raised as warnings.
 
@@ -98,13 +100,9 @@ def restore(
     kernel = None if psf is None else checks.as_float(psf, "psf").detach().cpu()
     ndim = spatial_rank(kernel, ndim)
     array = inputs.as_array(image, "image")
-    layout = _Layout(array.shape, ndim, channel_axis)
+    layout = Layout(array.shape, ndim, channel_axis)
     given = {"mask": mask, "background": background, "gain": gain, "offset": offset, "r": r, "tau": tau}
-    arguments = {
-        name: inputs.broadcast(value, name, array.shape, layout.channel_axis)
-        for name, value in (given | {"alpha": alpha}).items()
-        if value is not None
-    }
+    arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
     if kernel is not None:
         checks.check_fits("psf's leading part", kernel.shape[:-ndim], layout.leading)
         kernel = kernel.expand(*layout.leading, *kernel.shape[-ndim:])
@@ -113,7 +111,7 @@ def restore(
         torch.float64 if wide else torch.float32,
         image.device if isinstance(image, Tensor) else torch.device("cpu"),
     )
-    sizes = None if spacing is None else tuple(1 / weight for weight in axis_weights(spacing, ndim))
+    sizes = None if spacing is None else relative_spacing(spacing)
     level = None if saturation in (None, math.inf) else checks.number(saturation, "saturation")
     repeats = None if frames is None else inputs.repeats(frames, ndim)
     if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) > tiles.TILED_FROM):
@@ -123,96 +121,67 @@ def restore(
     notes: list[str] = []
     if lost := inputs.count_unobserved(array, arguments.get("mask")):
         notes.append(f"{lost} pixels are NaN or infinite; they are treated as unobserved and filled in")
-    estimates, pairs, indices = [], [], list(np.ndindex(layout.leading))
+    results, indices = [], list(np.ndindex(layout.leading))
     for done, index in enumerate(indices):
         values = {name: layout.of_image(value, index) for name, value in arguments.items()}
         if np.ndim(fixed_alpha := values.pop("alpha", None)):
             raise ValueError("alpha must be one number per image, not a map")
-        own_psf = None if kernel is None else inputs.cleaned_psf(kernel[index], ndim, notes)
-        advance = partial(_advance, progress, done, len(indices), 0.8 if sides is None else 0.1)
-        found = estimate(
-            Frame(layout.images(array)[index], **values),
-            Setup(own_psf, ndim, boundary, sizes, model, *place),
-            Wishes(fixed_alpha, kinds, saturation if level is None else level, repeats),
-            partial(advance, False),
-        )
-        pairs.append(_render(found, sides, partial(advance, True)))
-        estimates.append(found)
-        notes += found.notes
-        advance(True, 1.0)
+        frame = Frame(layout.images(array)[index], **values)
+        own_psf = None if kernel is None else inspected_psf(kernel[index], notes)
+        setup = Setup(own_psf, ndim, boundary, sizes, model, *place)
+        wishes = Wishes(fixed_alpha, kinds, saturation if level is None else level, repeats)
+        advance = partial(_advance, progress, done, len(indices))
+        try:
+            results.append(_restore_one(frame, setup, wishes, sides, advance))
+        except NothingObservedError:
+            if frame.observed().any() or (
+                done + 1 == len(indices) and not any(x.iterations for x in results)
+            ):
+                raise
+            results.append(
+                _blank(frame, setup, f"the image at {index} has no observed pixel; it is left at 0")
+            )
+        advance(1.0)
 
-    notes = list(dict.fromkeys(notes))
+    notes = list(dict.fromkeys([*notes, *(note for result in results for note in result.notes)]))
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    scene, fitted = (layout.assembled([pair[part] for pair in pairs]) for part in (0, 1))
+    columns = {name: [vars(result)[name] for result in results] for name in vars(results[0])}
+    images = {name: layout.assembled(columns.pop(name)) for name in ("image", "fitted")}
     if isinstance(image, Tensor):
-        scene, fitted = (torch.from_numpy(x).to(image.device) for x in (scene, fitted))
-    return Restoration(scene, fitted, **_reported(estimates, given, layout), notes=tuple(notes))
+        images = {name: torch.from_numpy(x).to(image.device) for name, x in images.items()}
+    del columns["notes"]
+    reported = {name: given[name] if np.ndim(v[0]) else layout.per_image(v) for name, v in columns.items()}
+    return Restoration(**images, **reported, notes=tuple(notes))
 
 
-class _Layout:
-    """Between the caller's axes and a set of independent images."""
-
-    def __init__(self, shape: tuple[int, ...], ndim: int, channel_axis: int | None) -> None:
-        if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-            raise ValueError(f"channel_axis={channel_axis} is not an axis of an image of shape {shape}")
-        self.channel_axis = None if channel_axis is None else channel_axis % len(shape)
-        if len(shape) - (channel_axis is not None) < ndim:
-            raise ValueError(
-                f"image of shape {shape} lacks the {ndim} spatial axes that psf or ndim asks for"
-            )
-        if 0 in shape:
-            raise ValueError(f"image is empty: its shape is {shape}")
-        self._axes = (0, 0) if self.channel_axis is None else (self.channel_axis, len(shape) - ndim - 1)
-        moved = self.images(np.broadcast_to(0, shape)).shape
-        self.leading, self.space = moved[:-ndim], moved[-ndim:]
-
-    def images(self, array: Any) -> Any:
-        return np.moveaxis(array, *self._axes)
-
-    def of_image(self, value: Any, index: tuple[int, ...]) -> Any:
-        """One image's part of an argument: a number if it is constant in space, else a map."""
-        value = self.images(value)
-        value = value[tuple(min(i, n - 1) for i, n in zip(index, value.shape, strict=False))]
-        return float(np.asarray(value).item()) if value.size == 1 else np.broadcast_to(value, self.space)
-
-    def assembled(self, parts: list[Any]) -> Any:
-        stack = parts[0] if len(parts) == 1 else np.stack(parts)
-        return np.moveaxis(stack.reshape(*self.leading, *parts[0].shape), *reversed(self._axes))
-
-    def per_image(self, values: list[Any]) -> Any:
-        return (
-            self.assembled([np.full((1,) * len(self.space), v) for v in values])
-            if self.leading
-            else values[0]
-        )
-
-
-def _advance(
-    progress: Callable[[float], None] | None,
-    done: int,
-    images: int,
-    split: float,
-    rendering: bool,
-    part: float,
-) -> None:
-    if progress is not None:
-        progress((done + (split + (1 - split) * part if rendering else split * part)) / images)
-
-
-def _render(found: Estimate, tile: tuple[int, ...] | None, advance: Callable[[float], None]) -> Any:
+def _restore_one(
+    frame: Frame, setup: Setup, wishes: Wishes, tile: tuple[int, ...] | None, advance: Callable[[float], None]
+) -> Restoration:
+    split = 0.8 if tile is None else 0.1  # The share of the time that estimation takes.
+    frame, recipe, notes = estimate(frame, setup, wishes, lambda part: advance(split * part))
     if tile is None:
-        return found.recipe.render(found.frame)
-    return tiles.render_tiled(found.recipe, found.frame, tile, advance)
+        scene, fitted = recipe.render(frame)
+    else:
+        scene, fitted = tiles.render_tiled(
+            recipe, frame, tile, lambda part: advance(split + (1 - split) * part)
+        )
+    return Restoration(
+        scene, fitted, frame.r, frame.tau, recipe.solver.alpha, frame.gain, frame.offset,
+        recipe.iterations(), recipe.members[0].settled, str(recipe), tuple(notes),
+    )  # fmt: skip
 
 
-def _reported(estimates: list[Estimate], given: dict[str, Any], layout: _Layout) -> dict[str, Any]:
-    columns: dict[str, list[Any]] = {
-        name: [getattr(e.frame, name) for e in estimates] for name in ("r", "tau", "gain", "offset")
-    } | {
-        "alpha": [e.recipe.alpha for e in estimates],
-        "iterations": [e.recipe.iterations() for e in estimates],
-        "converged": [e.recipe.members[0].settled for e in estimates],
-        "regulariser": [" + ".join(map(str, e.recipe.members)) for e in estimates],
-    }
-    return {name: given[name] if np.ndim(v[0]) else layout.per_image(v) for name, v in columns.items()}
+def _blank(frame: Frame, setup: Setup, note: str) -> Restoration:
+    """For a dropped frame in a stack. Its values are placeholders that can be passed back in."""
+    zeros: Any = np.zeros_like(frame.image, setup.array_dtype)
+    values = {"r": math.inf, "tau": 1.0, "gain": 1.0, "offset": 0.0}
+    values |= {name: value for name in values if (value := getattr(frame, name)) is not None}
+    return Restoration(
+        zeros, zeros, **values, alpha=0.0, iterations=0, converged=False, regulariser="none", notes=(note,)
+    )
+
+
+def _advance(progress: Callable[[float], None] | None, done: int, images: int, part: float) -> None:
+    if progress is not None:
+        progress((done + part) / images)

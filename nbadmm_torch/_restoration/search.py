@@ -1,57 +1,77 @@
-"""Choosing τ, α and the kind of regularisation by how well they predict hidden pixels."""
+"""Choosing τ, α and the kind of regularisation by how well they predict what was held out."""
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.problem import Measurement
-from nbadmm_torch._restoration.recipe import Member, Recipe, hiding
+from nbadmm_torch._restoration.holdout import Holdout
+from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.wiener import wiener_filtered
 
-_HIDDEN_SHARE = 0.1
-_PATCH = 5
 _TAU_STEP = 1.7
 _MOST_STEPS = 10
+_FEWEST_SCORED = 30
 _ASSUMED_BLURS = {"learned": (0.0, 0.8, 1.5), "local": (1.0,), "uniform": (0.0,)}
 
 
-class Holdout:
-    """A fixed split of the observed pixels. Residuals are in units of the image's noise."""
-
-    def __init__(self, seen: Measurement, recipe: Recipe, correlated: bool) -> None:
-        draw = torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape)).to(seen.counts.device)
-        scored = hidden = draw < _HIDDEN_SHARE
-        if correlated:  # Neighbours would give the noise away, so they are hidden too.
-            scored = draw < 3 * _HIDDEN_SHARE / _PATCH**2
-            hidden = torch.nn.functional.max_pool2d(scored.float(), _PATCH, 1, _PATCH // 2).bool()
-        self.recipe, self.shown = recipe, hiding(seen, hidden)
-        self._where = (scored if seen.mask is None else scored & seen.mask).flatten().nonzero()[:, 0]
-        self._truth = seen.counts.flatten()[self._where]
-
-    def __len__(self) -> int:
-        return len(self._where)
-
-    def residual(self, member: Member, alpha: float = 0.0) -> Tensor:
-        mean = replace(self.recipe, alpha=alpha).fit(self.shown, member).mean
-        return (mean.flatten()[self._where] - self._truth).double() / self.recipe.scale[1]
+@dataclass(frozen=True)
+class Search:
+    solver: Solver
+    holdout: Holdout
 
     def default(self, kind: str, assumed_blur: float) -> Member:
-        member, model = Member(kind, assumed_blur, 1.0), self.recipe.setup.model
+        member, model = Member(kind, assumed_blur, 1.0), self.solver.setup.model
         given = None if model is None else model.base_tau
-        tau = self.recipe.scale_for(self.shown, member).tau() if given is None else given
+        tau = self.solver.scale_for(self.holdout.shown, member).tau() if given is None else given
         return member._replace(tau=tau.mean().item())
 
-    def tuned(self, member: Member) -> tuple[Member, Tensor]:
+    def blend(self, kinds: tuple[str, ...], advance: Callable[[float], None]) -> tuple[Member, ...]:
+        """Tune each candidate, and blend the best. The heaviest comes first."""
+        assume = self.solver.setup.psf is None and len(kinds) > 1
+        candidates = [
+            self.default(kind, blur) for kind in kinds for blur in (_ASSUMED_BLURS[kind] if assume else [0.0])
+        ]
+        if len(self.holdout) < _FEWEST_SCORED:
+            return (candidates[0],)
+        members, residuals = [], []
+        for done, candidate in enumerate(candidates, 1):
+            member, residual = self._tuned(candidate)
+            members.append(member)
+            residuals.append(residual)
+            advance(done / len(candidates))
+        weights = _simplex_weights(residuals)
+        blend = [member._replace(weight=w) for member, w in zip(members, weights, strict=True) if w > 0]
+        return tuple(sorted(blend, key=lambda member: -member.weight))
+
+    def alpha(self, leader: Member) -> float:
+        """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
+        if len(self.holdout) < _FEWEST_SCORED:
+            return 0.0
+        gain = self._residual(leader).square() - self._residual(leader, 0.5).square()
+        return 0.5 if gain.mean() > 2 * gain.std() / math.sqrt(len(gain)) else 0.0
+
+    def wiener_share(self, members: tuple[Member, ...]) -> float:
+        shown = self.holdout.shown
+        pilot = torch.stack([member.weight * self.solver.fit(shown, member).mean for member in members]).sum(
+            0
+        )
+        return _simplex_weights([self.holdout.residual(x) for x in (pilot, wiener_filtered(shown, pilot))])[1]
+
+    def _residual(self, member: Member, alpha: float = 0.0) -> Tensor:
+        return self.holdout.residual(replace(self.solver, alpha=alpha).fit(self.holdout.shown, member).mean)
+
+    def _tuned(self, member: Member) -> tuple[Member, Tensor]:
         """Walk downhill in log τ, then interpolate the lowest point and its residual."""
         tried: dict[int, Tensor] = {}
 
         def score(step: int) -> float:
             if step not in tried:
-                tried[step] = self.residual(member._replace(tau=member.tau * _TAU_STEP**step))
+                tried[step] = self._residual(member._replace(tau=member.tau * _TAU_STEP**step)).double()
             return tried[step].square().mean().item()
 
         at, stride = 0, 1 if score(1) < score(0) else -1
@@ -67,38 +87,10 @@ class Holdout:
         return member._replace(tau=member.tau * _TAU_STEP ** (at + x)), residual
 
 
-def choose_members(
-    holdout: Holdout, kinds: tuple[str, ...], advance: Callable[[float], None]
-) -> tuple[Member, ...]:
-    """Tune each candidate, and blend the best. The heaviest comes first."""
-    setup = holdout.recipe.setup
-    assume = setup.psf is None and len(kinds) > 1
-    candidates = [
-        holdout.default(kind, blur) for kind in kinds for blur in (_ASSUMED_BLURS[kind] if assume else [0.0])
-    ]
-    if len(holdout) < 30:
-        return (candidates[0],)
-    members, residuals = [], []
-    for done, candidate in enumerate(candidates, 1):
-        member, residual = holdout.tuned(candidate)
-        members.append(member)
-        residuals.append(residual)
-        advance(done / len(candidates))
-    weights = _simplex_weights(torch.stack(residuals).cpu().numpy())
-    blend = [member._replace(weight=float(w)) for member, w in zip(members, weights, strict=True) if w > 0]
-    return tuple(sorted(blend, key=lambda member: -member.weight))
-
-
-def choose_alpha(holdout: Holdout, leader: Member) -> float:
-    """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
-    if len(holdout) < 30:
-        return 0.0
-    gain = holdout.residual(leader).square() - holdout.residual(leader, 0.5).square()
-    return 0.5 if gain.mean() > 2 * gain.std() / math.sqrt(len(gain)) else 0.0
-
-
-def _simplex_weights(residuals: np.ndarray) -> np.ndarray:
+def _simplex_weights(residuals: list[Tensor]) -> list[float]:
     """The best blend in quarters. So coarse a grid cannot overfit, and keeps the blend short."""
-    gram, count = residuals @ residuals.T, len(residuals)
+    rows, count = torch.stack(residuals).double(), len(residuals)
+    gram = (rows @ rows.T).cpu().numpy()
     choices = itertools.combinations_with_replacement(range(count), 4)
-    return min((np.bincount(choice, minlength=count) / 4 for choice in choices), key=lambda w: w @ gram @ w)
+    weights = (np.bincount(choice, minlength=count) / 4 for choice in choices)
+    return min(weights, key=lambda w: w @ gram @ w).tolist()

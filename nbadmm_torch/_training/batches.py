@@ -68,7 +68,7 @@ def loss_on(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
 def _rank_pinned(layer: NBADMM) -> Iterator[None]:
     """A batch of PSFs has leading axes, so their rank no longer tells the layer its own."""
     given = layer.ndim
-    layer.ndim = spatial_rank(layer.raw_psf, given)
+    layer.ndim = spatial_rank(layer._psf(), given)
     try:
         yield
     finally:

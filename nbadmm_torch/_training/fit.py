@@ -13,8 +13,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import check_output
-from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._training import checkpoint
 from nbadmm_torch._training.batches import batch_of, loss_on
 
 _GUIDE_PACE = 0.2  # Network weights take smaller steps than schedules.
@@ -62,6 +62,11 @@ def fit(
         checks.whole_number(value, name)
     settings = {"batch_size": batch_size, "seed": checks.whole_number(seed, "seed", 0)}
     lr = checks.number(lr, "lr", 0)
+    for name, samples in (("data", data), ("validation", [] if validation is None else validation)):
+        if not (hasattr(samples, "__len__") and hasattr(samples, "__getitem__")):
+            raise TypeError(
+                f"{name} must be a dataset or a list, not a {type(samples).__name__}: fit does the batching"
+            )
     if len(data) == 0 or (validation is not None and len(validation) == 0):
         raise ValueError("data and validation must not be empty")
     rank, ranks = (
@@ -76,7 +81,8 @@ def fit(
     if file is not None and file.exists():
         if not resume:
             raise FileExistsError(f"{file} exists; resume it, or choose another path")
-        history = _restore(file, layer, optimizer, settings)
+        past = checkpoint.resume(file, layer, optimizer, settings)
+        history = History(past["loss"], {int(step): loss for step, loss in past["validation"].items()})
     if file is not None:
         check_output(file, force=True)
     model = DistributedDataParallel(layer) if ranks > 1 else layer
@@ -91,7 +97,7 @@ def fit(
             if validation is not None:
                 history.validation[step + 1] = _validate(layer, validation, seed)
             if file is not None:
-                _save(file, layer, optimizer, settings | dataclasses.asdict(history))
+                checkpoint.save(file, layer, optimizer, settings | dataclasses.asdict(history))
         if rank == 0 and progress is not None:
             progress(history)
     return history
@@ -129,35 +135,3 @@ def _descend(
 def _validate(layer: NBADMM, data: Any, seed: int) -> float:
     losses = [loss_on(layer, batch_of(data, [index], seed, shuffle=False)) for index in range(len(data))]
     return torch.stack(losses).mean().item()
-
-
-def _save(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, training: dict[str, Any]) -> None:
-    state = optimizer.state_dict()["state"]
-    moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
-    storage.write(path, dataclasses.replace(layer._stored(), training=training, optimizer=moments))
-
-
-def _restore(
-    path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, settings: dict[str, int]
-) -> History:
-    stored = storage.read(path)
-    if stored.training is None:
-        raise ValueError(f"{path} is a saved model, not a checkpoint; load it and train it to another path")
-    ours = settings | {
-        "iterations": layer.iterations,
-        "learn": list(layer.learn),
-        "adaptive": bool(layer.guide),
-    }
-    for name, value in ours.items():
-        if (theirs := (stored.training | stored.config)[name]) != value:
-            raise ValueError(f"cannot resume {path}: it was trained with {name}={theirs}, not {value}")
-    try:
-        layer.load_state_dict(stored.tensors)
-    except RuntimeError as error:
-        raise ValueError(f"cannot resume {path} with this layer: {' '.join(str(error).split())}") from error
-    state: dict[int, dict[str, torch.Tensor]] = {}
-    for key, moment in stored.optimizer.items():
-        index, name = key.split(".")
-        state.setdefault(int(index), {})[name] = moment
-    optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
-    return History(stored.training["loss"], {int(k): v for k, v in stored.training["validation"].items()})

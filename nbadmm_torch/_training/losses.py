@@ -54,11 +54,15 @@ def prediction_loss(model: nn.Module, counts: Tensor, hidden: Tensor, arguments:
 
 
 def supervised_loss(restored: Tensor, clean: Tensor) -> Tensor:
-    """The mean log squared error, which is PSNR up to sign and scale: bright samples do not dominate."""
+    """The mean log squared error, which is PSNR up to sign and scale: bright samples do not dominate.
+
+    A faint haze over a dark sky costs next to no PSNR, so 10% too much or too little flux counts as 0.2 dB.
+    """
     if restored.shape != clean.shape:
         raise ValueError(f"clean has shape {tuple(clean.shape)}, but the counts {tuple(restored.shape)}")
     floor = 1e-4 * _per_sample(clean.square()) + 1e-12  # So that a blank sample does not dominate either.
-    return (_per_sample((restored - clean).square()) + floor).log().mean()
+    excess = _per_sample(restored - clean) / (_per_sample(restored + clean.abs()) + 1e-3)
+    return ((_per_sample((restored - clean).square()) + floor).log() + 20 * excess.square()).mean()
 
 
 def layer_in(model: nn.Module) -> NBADMM:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from nbadmm_torch._ops.blur import gaussian_psf
+from nbadmm_torch._ops.blur import blur, gaussian_psf
 
 PEAKS = (2.0, 1000.0)
 _WINDOW = 17
@@ -20,12 +20,26 @@ def any_psf() -> Tensor:
 
 
 def any_r() -> float:
-    return math.inf if _uniform(0, 1) < 0.12 else math.exp(_uniform(-0.3, 7) * _uniform(0, 1) ** 0.3)
+    kind = _uniform(0, 1)
+    if kind < 0.06:
+        return 10 ** _uniform(-1, 0)
+    return math.inf if kind < 0.2 else math.exp(_uniform(0, 7) * _uniform(0, 1) ** 0.3)
 
 
-def any_contrast(image: Tensor) -> Tensor:
-    """Sometimes darken all but the highlights, as in fluorescence and astronomy."""
-    return image ** _uniform(1, 4) if _uniform(0, 1) < 0.25 else image
+def any_scene(photograph: Tensor) -> Tensor:
+    """The photograph as it is, or made to resemble fluorescence or a star field."""
+    kind, image = _uniform(0, 1), photograph.as_subclass(Tensor) / photograph.max().clamp(min=1e-30)
+    if kind < 0.58:
+        return image
+    if kind < 0.92:
+        return _softened(image ** _uniform(1, 4))
+    stars = (torch.rand_like(image) < 10 ** _uniform(-3, -1.7)) * torch.rand_like(image) ** 2
+    return _softened(stars) + image * 10 ** _uniform(-5, -1.5)
+
+
+def _softened(image: Tensor) -> Tensor:
+    """More often than not, limit the detail as optics do."""
+    return image if _uniform(0, 1) < 0.4 else blur(image, gaussian_psf(9, _uniform(0.5, 1.6)))
 
 
 def _shake() -> Tensor:

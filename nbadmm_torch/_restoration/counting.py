@@ -1,0 +1,77 @@
+"""Between an image's own units and the counts that the solver sees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.problem import Measurement, measurement
+from nbadmm_torch._restoration.blocks import block_means
+from nbadmm_torch._restoration.frame import Frame
+from nbadmm_torch._restoration.members import Setup
+
+_ROUND_OFF = 0.01  # Counts.
+
+
+@dataclass(frozen=True)
+class Counting:
+    # Counts added to both the data and the background, so that pixels below the offset keep their value.
+    pedestal: float
+    # Counts that the scene cannot fall below. Read noise lowers the offset, and where that passes zero,
+    # an image that only noise takes below zero should get no negative pixel.
+    darkest: float
+
+    @staticmethod
+    def of(sample: Frame, observed: np.ndarray, notes: list[str]) -> "Counting":
+        return Counting(_pedestal(sample, observed, notes), _darkest(sample, observed))
+
+    def measurement(self, frame: Frame, setup: Setup) -> Measurement:
+        """`frame` in counts. Pixels that are not finite, or lie below the pedestal, are unobserved."""
+        counts = (_counts(frame) + self.pedestal).astype(setup.array_dtype)
+        mask = frame.observed() & (counts > -_ROUND_OFF)
+        background = 0.0 if frame.background is None else frame.background / frame.gain
+        return measurement(
+            torch.from_numpy(counts.clip(0)).to(setup.device),
+            None,
+            frame.r,
+            ndim=setup.ndim,
+            mask=None if mask.all() else mask,
+            background=background + self.pedestal + self.darkest,
+        )
+
+    def in_units(self, scene: Tensor, mean: Tensor, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """A scene and its expected counts, in the units of `frame`."""
+
+        def converted(counts: Tensor) -> np.ndarray:
+            array = counts.cpu().numpy()
+            values = (array * frame.gain + frame.offset).astype(array.dtype, copy=False)
+            return values.clip(0) if self.darkest else values  # Only round-off is cut.
+
+        return converted(scene + self.darkest), converted((mean - self.pedestal).relu())
+
+
+def _counts(frame: Frame) -> np.ndarray:
+    return (np.asarray(frame.image, np.float64) - frame.offset) / frame.gain
+
+
+def _pedestal(sample: Frame, observed: np.ndarray, notes: list[str]) -> float:
+    """Enough counts to lift the pixels below the offset to zero, far outliers apart."""
+    counts = _counts(sample)[observed]
+    if counts.min() >= -_ROUND_OFF:
+        return 0.0
+    pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
+    if (lost := np.mean(counts + pedestal <= -_ROUND_OFF)) > 0:
+        notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
+    return pedestal
+
+
+def _darkest(sample: Frame, observed: np.ndarray) -> float:
+    if np.ndim(sample.offset) or np.ndim(sample.gain) or sample.offset >= 0:
+        return 0.0
+    zero = -sample.offset / sample.gain
+    if sample.image[observed].min() < 0:
+        means = block_means(sample.image, observed) / sample.gain
+        if len(means) == 0 or np.mean(means < -(zero**0.5) / 2) > 0.01:  # Four standard errors.
+            return 0.0
+    return zero
