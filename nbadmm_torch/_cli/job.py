@@ -57,13 +57,13 @@ class Job:
         self._compare_pixel_sizes(picture)
         recorded = [picture.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
         spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
-        maps = {name: _aligned(name, value, axes) for name, value in self.maps.items()}
+        options = self.options | {name: _aligned(name, value, axes) for name, value in self.maps.items()}
+        options |= {"psf": psf and _aligned_psf(psf, axes, ndim), "ndim": ndim, "spacing": spacing}
         with shared.progress_bar(source.name) as advance:
-            began = time.monotonic()
+            shown = time.monotonic() + 2  # Quick work shows no bar.
             result = nb.restore(
-                image, psf and _aligned_psf(psf, axes, ndim), ndim=ndim, spacing=spacing, **maps, **self.options,
-                progress=lambda done: advance(done) if time.monotonic() - began > 2 else None,
-            )  # fmt: skip
+                image, **options, progress=lambda done: advance(done) if time.monotonic() > shown else None
+            )
         restored = replace(picture, data=result.image.transpose(np.argsort(order)))
         write_image(target, restored, force=self.force, dtype=self.dtype)
         if figure is not None:

@@ -79,7 +79,7 @@ def smoothed(seen: Measurement, scale: Scale, width: Tensor, boundary: str) -> T
         return _diffused(signal, width, boundary)
     weight = seen.mask.to(signal.dtype)
     total, support = _diffused(signal * weight, width, boundary), _diffused(weight, width, boundary)
-    usual = per_image(scale.level - seen.mean(seen.background), signal)
+    usual = per_image(seen.mean(signal), signal)
     return (total + 1e-2 * usual) / (support + 1e-2)
 
 

@@ -22,6 +22,7 @@ from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.spikes import spikes_in
 
 _SEARCH_PIXELS = 1 << 18
+_WIENER_SHARE = 0.5
 _SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
 _UNPREDICTABLE = 1.5  # The squared error at hidden pixels, over the noise variance.
 
@@ -64,16 +65,16 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     if sample.image.shape[1:] != frame.image.shape:  # A window does not wrap around, even if the image does.
         solver = replace(solver, setup=replace(setup, boundary="open"))
     search = _search(seen, solver, curve, 1.0 if np.ndim(sample.gain) else sample.gain)
-    members, alpha, wiener_share = _regularisation(search, frame.tau, wishes, advance)
+    members, alpha = _regularisation(search, frame.tau, wishes, advance)
 
     tau_map = seen.field(sample[part].tau, "tau") if np.ndim(sample.tau) else None
     solver = replace(solver, alpha=alpha, typical_tau=1.0 if tau_map is None else tau_map.mean().item())
     recipe = Recipe(counting, saturation, solver, members)
     if frame.background is not None or counting.pedestal or counting.darkest or solver.scale.sparsity > 2:
         solver = replace(solver, flux=Flux.balancing(*recipe.blend(seen, tau_map), seen))
-    recipe = replace(
-        recipe, solver=replace(solver, setup=setup), wiener_share=wiener_share * (not curve.correlated)
-    )
+    # The Wiener filter assumes white noise, and cannot deblur.
+    filtered = len(wishes.kinds) > 1 and setup.psf is None and not curve.correlated
+    recipe = replace(recipe, solver=replace(solver, setup=setup), wiener_share=_WIENER_SHARE * filtered)
     return Estimate(replace(frame, tau=members[0].tau) if frame.tau is None else frame, recipe, notes)
 
 
@@ -110,19 +111,14 @@ def _search(seen: Measurement, solver: Solver, curve: Curve, gain: float) -> Sea
 
 def _regularisation(
     search: Search, tau: Any, wishes: Wishes, advance: Callable[[float], None]
-) -> tuple[tuple[Member, ...], float, float]:
-    """The blend, α and the share of the Wiener filter.
-
-    The search ignores a given τ or α, so passing the reported ones back repeats it.
-    """
-    automatic = len(wishes.kinds) > 1
+) -> tuple[tuple[Member, ...], float]:
+    """The blend and α. The search ignores a given τ or α, so passing the reported ones back repeats it."""
     members: tuple[Member, ...] = (search.default(wishes.kinds[0], 0.0),)
-    if tau is None or automatic:
+    if tau is None or len(wishes.kinds) > 1:
         members = search.blend(wishes.kinds, advance)
     alpha = search.alpha(members[0]) if wishes.alpha is None else wishes.alpha
-    wiener_share = search.wiener_share(members) if automatic and search.solver.setup.psf is None else 0.0
     factor = 1.0 if tau is None else (1.0 if np.ndim(tau) else tau) / members[0].tau
-    return tuple(member._replace(tau=member.tau * factor) for member in members), alpha, wiener_share
+    return tuple(member._replace(tau=member.tau * factor) for member in members), alpha
 
 
 def _noise(

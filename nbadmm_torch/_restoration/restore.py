@@ -134,14 +134,12 @@ def restore(
         try:
             results.append(_restore_one(frame, setup, wishes, sides, advance))
         except NothingObservedError:
-            if frame.observed().any() or (
-                done + 1 == len(indices) and not any(x.iterations for x in results)
-            ):
+            if frame.observed().any():  # Only the windows that were sampled are blank.
                 raise
-            results.append(
-                _blank(frame, setup, f"the image at {index} has no observed pixel; it is left at 0")
-            )
+            results.append(_blank(frame, setup, index))
         advance(1.0)
+    if not any(result.iterations for result in results):
+        raise ValueError("image has no observed pixel: all are NaN or masked")
 
     notes = list(dict.fromkeys([*notes, *(note for result in results for note in result.notes)]))
     for note in notes:
@@ -172,11 +170,12 @@ def _restore_one(
     )  # fmt: skip
 
 
-def _blank(frame: Frame, setup: Setup, note: str) -> Restoration:
+def _blank(frame: Frame, setup: Setup, index: tuple[int, ...]) -> Restoration:
     """For a dropped frame in a stack. Its values are placeholders that can be passed back in."""
     zeros: Any = np.zeros_like(frame.image, setup.array_dtype)
     values = {"r": math.inf, "tau": 1.0, "gain": 1.0, "offset": 0.0}
     values |= {name: value for name in values if (value := getattr(frame, name)) is not None}
+    note = f"the image at {index} has no observed pixel; it is left at 0"
     return Restoration(
         zeros, zeros, **values, alpha=0.0, iterations=0, converged=False, regulariser="none", notes=(note,)
     )

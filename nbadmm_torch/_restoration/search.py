@@ -11,7 +11,6 @@ from torch import Tensor
 
 from nbadmm_torch._restoration.holdout import Holdout
 from nbadmm_torch._restoration.members import Member, Solver
-from nbadmm_torch._restoration.wiener import wiener_filtered
 
 _TAU_STEP = 1.7
 _MOST_STEPS = 10
@@ -54,13 +53,6 @@ class Search:
             return 0.0
         gain = self._residual(leader).square() - self._residual(leader, 0.5).square()
         return 0.5 if gain.mean() > 2 * gain.std() / math.sqrt(len(gain)) else 0.0
-
-    def wiener_share(self, members: tuple[Member, ...]) -> float:
-        shown = self.holdout.shown
-        pilot = torch.stack([member.weight * self.solver.fit(shown, member).mean for member in members]).sum(
-            0
-        )
-        return _simplex_weights([self.holdout.residual(x) for x in (pilot, wiener_filtered(shown, pilot))])[1]
 
     def _residual(self, member: Member, alpha: float = 0.0) -> Tensor:
         return self.holdout.residual(replace(self.solver, alpha=alpha).fit(self.holdout.shown, member).mean)

@@ -30,9 +30,8 @@ def wiener_filtered(seen: Measurement, pilot: Tensor) -> Tensor:
         power = (_blocks(pilot, shift).flatten(-2) @ basis.T).square_()
         kept = power / (power + noise)
         kept[..., 0] = 1
-        trust = window / (
-            noise * kept.square().sum(-1, keepdim=True)
-        )  # Blocks that keep less noise count more.
+        # Blocks that keep less noise count for more.
+        trust = window / (noise * kept.square().sum(-1, keepdim=True))
         filtered = (_blocks(counts, shift).flatten(-2) @ basis.T * kept) @ basis
         _blocks(total, shift).add_((filtered * trust).unflatten(-1, (SIDE, SIDE)))
         _blocks(weight, shift).add_(trust.unflatten(-1, (SIDE, SIDE)))

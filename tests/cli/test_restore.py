@@ -83,7 +83,7 @@ def test_one_bad_file_does_not_stop_a_folder(nbadmm):
         ("in.tif -o in.tif", "--force"),
         ("in.tif -o nowhere/out.tif", "does not exist"),
         ("in.tif -o out.xyz", "out.xyz"),
-        ("in.tif -o out.tif --report in.tif", "--force"),
+        ("in.tif -o out.tif --report in.tif", "is an input"),
         ("in.tif -o out.tif --picture out.xyz", "out.xyz"),
         ("in.tif -o out.tif --max-gib 1e-7", "--max-gib"),
         ("in.tif -o out.tif --psf-sigma 1,1,1", "no Z axis"),

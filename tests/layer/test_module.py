@@ -221,7 +221,7 @@ def test_a_bad_setting_is_named(change):
         *({"counts": torch.full((4, 4), v)} for v in (math.nan, math.inf, -1, 1j)),
         {"counts": torch.ones(0, 4)}, {"counts": torch.ones(4)}, {"psf": torch.ones(2, 2, 2)},
         {"mask": torch.ones(3, 3)}, {"mask": torch.full((4, 4), 0.5)}, {"background": -1},
-        {"r": torch.ones(2)}, {"tau": torch.zeros(4, 4)}, {"init": torch.ones(2, 4, 4)}, {"init": math.nan},
+        {"r": torch.ones(2)}, {"tau": -torch.eye(4)}, {"init": torch.ones(2, 4, 4)}, {"init": math.nan},
     ],
 )  # fmt: skip
 def test_a_bad_argument_is_named(change):
