@@ -48,16 +48,19 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     flat = [b[low[b].argsort()[: len(b) // 3]] for b in bins]
     fall = np.median([middle[b].mean() / high[b].mean() for b in flat])
     drop = np.median([np.median(low[b]) / max(np.median(middle[b]), 1e-300) for b in bins])
-    # Noise is also alike in all blocks of one brightness, and texture is not.
-    uneven = np.mean([_spread(band, bins) for band in (middle, high)]) > 0.72
-    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall and not uneven)
+    # Noise is also alike in all blocks of one brightness, and texture is not. Grass or fur can
+    # mimic a mild fall, so that needs the blocks to be more alike still.
+    spreads = [_spread(band, bins) for band in (middle, high)]
+    uneven = np.mean(spreads) > 0.72
+    alike = not uneven and (fall > 6 or spreads[0] < 0.57)
+    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall and alike)
     if correlated:
         high = high * np.median([energy[b][:, _ORDER > 0].mean() / high[b].mean() for b in flat])
     elif repeated:
         high = energy[:, _ORDER > 0].mean(1)
     else:
         bins = [_untextured(b, middle, high) for b in bins]
-        if uneven and np.median([middle[b].mean() / high[b].mean() for b in bins]) > 1.3:
+        if (uneven or fall > 1.8) and np.median([middle[b].mean() / high[b].mean() for b in bins]) > 1.3:
             return _under_texture(bins, mean, energy)
     return _binned(bins, mean, high)._replace(correlated=correlated)
 

@@ -20,9 +20,9 @@ from nbadmm_torch._restoration.noise import Noise, fit_noise, saturation_level
 from nbadmm_torch._restoration.recipe import Recipe
 from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.spikes import spikes_in
+from nbadmm_torch._restoration.wiener import wiener_share
 
 _SEARCH_PIXELS = 1 << 18
-_WIENER_SHARE = 0.5
 _SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
 _UNPREDICTABLE = 1.5  # The squared error at hidden pixels, over the noise variance.
 
@@ -72,9 +72,9 @@ def estimate(frame: Frame, setup: Setup, wishes: Wishes, advance: Callable[[floa
     recipe = Recipe(counting, saturation, solver, members)
     if frame.background is not None or counting.pedestal or counting.darkest or solver.scale.sparsity > 2:
         solver = replace(solver, flux=Flux.balancing(*recipe.blend(seen, tau_map), seen))
-    # The Wiener filter assumes white noise, and cannot deblur.
-    filtered = len(wishes.kinds) > 1 and setup.psf is None and not curve.correlated
-    recipe = replace(recipe, solver=replace(solver, setup=setup), wiener_share=_WIENER_SHARE * filtered)
+    recipe = replace(recipe, solver=replace(solver, setup=setup))
+    if len(wishes.kinds) > 1 and setup.psf is None and not curve.correlated:
+        recipe = replace(recipe, wiener_share=wiener_share(solver.scale))
     return Estimate(replace(frame, tau=members[0].tau) if frame.tau is None else frame, recipe, notes)
 
 

@@ -1,6 +1,7 @@
 """Giving a denoised image back the texture that total variation took.
 
 This is the empirical Wiener filter of Ghael, Sayeed and Baraniuk (1997), in overlapping DCT blocks.
+It assumes white noise, and cannot deblur.
 """
 
 import itertools
@@ -9,10 +10,16 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement
+from nbadmm_torch._iteration.start import Scale
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._restoration.blocks import DCT, SIDE
 
 _SHIFTS = tuple(itertools.product(range(0, SIDE, 2), repeat=2))  # Even, as are the corners of tiles.
+
+
+def wiener_share(scale: Scale) -> float:
+    """How much of the filtered image to blend in. Under heavy noise there is less texture to recover."""
+    return round(min(0.5, 0.15 / scale.grain.item()), 2)
 
 
 def wiener_filtered(seen: Measurement, pilot: Tensor) -> Tensor:
