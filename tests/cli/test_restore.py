@@ -44,6 +44,31 @@ def test_z_is_depth_and_channels_stay_apart(nbadmm):
         np.testing.assert_allclose(file.asarray()[:, 1], expected, atol=0.1)
 
 
+def test_each_channel_may_have_its_own_psf(nbadmm):
+    psfs = np.stack([nb.gaussian_psf(9, width) for width in (0.8, 1.6)])
+    save_stack("in.tif", np.stack([COUNTS, COUNTS]), "CYX")
+    save_stack("psf.tif", psfs, "CYX")
+    nbadmm(f"restore in.tif -o out.tif --psf psf.tif {FIXED}")
+    expected = [nb.restore(COUNTS, psf, **SAME).image for psf in psfs]
+    np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=0.01)
+
+
+def test_psf_planes_labelled_as_channels_are_depth_for_a_plain_stack(nbadmm):
+    stack, psf = np.stack([COUNTS] * 4), nb.gaussian_psf((3, 5, 5), 1).numpy()
+    save_stack("in.tif", stack, "ZYX")
+    save_stack("psf.tif", psf, "CYX")
+    assert "taken as depth" in nbadmm(f"restore in.tif -o out.tif --psf psf.tif {FIXED}").stderr
+    expected = nb.restore(stack, psf, spacing=(3, 1, 1), **SAME).image
+    np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=0.1)
+
+
+def test_nan_in_a_mask_means_unobserved(nbadmm):
+    np.save("in.npy", COUNTS)
+    np.save("mask.npy", np.where(COUNTS % 5, 1, np.nan))
+    nbadmm(f"restore in.npy -o out.npy --mask mask.npy --max-gib inf {FIXED}")
+    np.testing.assert_array_equal(np.load("out.npy"), nb.restore(COUNTS, mask=COUNTS % 5 > 0, **SAME).image)
+
+
 def test_colour_with_alpha_and_a_mask(nbadmm):
     rgba, mask = (
         np.stack([COUNTS, COUNTS // 2, COUNTS // 3, COUNTS * 0 + 9], -1).astype(np.uint8),
@@ -71,7 +96,9 @@ def test_one_bad_file_does_not_stop_a_folder(nbadmm):
     Path("in/a.tif").write_bytes(b"II*\0broken")
     tifffile.imwrite("in/b.tif", COUNTS)
     Image.fromarray(COUNTS).save("in/b.png")
+    Path("in/c.czi").touch()
     result = nbadmm(f"restore in -o out --report all.json {FIXED}", code=1)
+    assert "c.czi: unsupported format" in result.stderr
     assert result.stderr.count("error:") == 1
     assert sorted(path.name for path in Path("out").iterdir()) == ["b.png.tif", "b.tif"]
     assert ["error" in entry for entry in json.loads(Path("all.json").read_text())] == [True, False, False]
@@ -88,6 +115,9 @@ def test_one_bad_file_does_not_stop_a_folder(nbadmm):
         ("in.tif -o out.tif --max-gib 1e-7", "--max-gib"),
         ("in.tif -o out.tif --psf-sigma 1,1,1", "no Z axis"),
         ("in.tif -o out.tif --psf-sigma wide", "--psf-sigma"),
+        ("in.tif -o out.tif --psf-sigma 1e6", "--psf-sigma"),
+        ("in.tif -o out.png --picture out.png", "different files"),
+        ("cut.tif -o in.tif --psf in.tif --force", "is an input"),
         ("cut.tif -o out.tif", "cut.tif"),
         ("missing.tif -o out.tif", "missing.tif"),
     ],
@@ -105,3 +135,13 @@ def test_force_replaces(nbadmm):
     tifffile.imwrite("in.tif", COUNTS)
     nbadmm(f"restore in.tif -o in.tif --force {FIXED}")
     np.testing.assert_array_equal(tifffile.imread("in.tif"), nb.restore(COUNTS, **SAME).image)
+
+
+def test_a_replaced_file_keeps_its_permissions_and_its_links(nbadmm):
+    tifffile.imwrite("in.tif", COUNTS)
+    Path("kept.tif").touch(0o600)
+    Path("link.tif").symlink_to("kept.tif")
+    nbadmm(f"restore in.tif -o link.tif --force {FIXED}")
+    assert Path("link.tif").is_symlink()
+    assert Path("kept.tif").stat().st_mode & 0o777 == 0o600
+    assert tifffile.imread("kept.tif").shape == COUNTS.shape

@@ -188,6 +188,24 @@ def test_r_and_the_psf_can_be_calibrated():
     assert (nb.blur(clean, layer.psf) - nb.blur(clean, true)).abs().mean() < 1
 
 
+def test_calibrated_values_load_into_a_layer_that_keeps_them_and_back():
+    learner = nb.NBADMM(PSF, 4, learn=("r", "psf"))
+    keeper = nb.NBADMM(torch.ones(7, 7), 1, learn=())
+    keeper.load_state_dict(learner.state_dict())
+    again = nb.NBADMM(torch.ones(7, 7), 1, learn=("r", "psf"))
+    again.load_state_dict(keeper.state_dict())
+    for layer in (keeper, again):
+        torch.testing.assert_close((layer.r, layer.psf), (torch.tensor(4.0), PSF))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_tau_map_with_zeros_and_an_output_changed_in_place(backend):
+    raw = torch.linspace(-0.05, 0.05, 56).expand(48, -1).requires_grad_()
+    nb.NBADMM(PSF, 10, backend=backend)(measured(), tau=raw.relu()).mul_(2).square().mean().backward()
+    assert raw.grad.isfinite().all()
+    assert raw.grad[:, 28:].any()
+
+
 def test_a_psf_width_is_learned_through_the_iterations():
     clean, width = scene() * 20, torch.tensor(0.8, requires_grad=True)
     counts, layer = (
@@ -208,6 +226,7 @@ def test_a_psf_width_is_learned_through_the_iterations():
         {"r": 0}, {"r": math.nan}, {"iterations": 0}, {"iterations": 2.5}, {"tau": -1}, {"alpha": 1.1},
         {"beta": 0}, {"sigma": 0.5}, {"learn": ["gamma"]}, {"boundary": "zero"}, {"ndim": 4},
         {"backend": "gpu"}, {"psf": np.zeros((3, 3))}, {"psf": np.ones(3)}, {"spacing": (1, 0)},
+        {"learn": None}, {"spacing": 2}, {"ndim": 2.0},
     ],
 )  # fmt: skip
 def test_a_bad_setting_is_named(change):

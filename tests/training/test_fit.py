@@ -73,6 +73,21 @@ def test_a_killed_run_resumes_exactly(tmp_path):
     torch.testing.assert_close(nb.NBADMM.load(path).state_dict(), whole.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.parametrize(
+    "change", [{"r": 3}, {"psf": torch.ones(7, 7)}, {"boundary": "periodic"}, {"tau": 1}]
+)
+def test_a_run_does_not_resume_as_another(tmp_path, change):
+    settings, path = {"psf": PSF, "r": 10, "tau": 0.02, "iterations": 2}, tmp_path / "run.safetensors"
+    nb.fit(nb.NBADMM(**settings), PAIRS, steps=1, path=path)
+    with pytest.raises(ValueError, match=rf"cannot resume .* {next(iter(change))}\b"):
+        nb.fit(nb.NBADMM(**settings | change), PAIRS, steps=1, path=path, resume=True)
+
+
+def test_a_data_loader_is_refused():
+    with pytest.raises(TypeError, match="DataLoader"):
+        nb.fit(mistuned(), torch.utils.data.DataLoader(PAIRS))
+
+
 def test_a_non_finite_loss_leaves_the_last_checkpoint(tmp_path):
     data, layer, path = list(PAIRS[:1]), mistuned(), tmp_path / "run.safetensors"
 
