@@ -100,13 +100,17 @@ def _scale(seen: Measurement, setup: Setup, notes: list[str]) -> Scale:
 def _search(seen: Measurement, solver: Solver, curve: Curve, gain: float) -> Search:
     """Hide pixels, unless the image is so sharp and clean that its detail cannot be told from neighbours."""
     holdout, psf = hidden_pixels(seen, curve.correlated), solver.setup.psf
-    if len(curve.mean) and len(holdout) and not curve.correlated and (psf is None or psf.norm() > _SHARP):
-        trial = solver.fit(holdout.shown, Search(solver, holdout).default("learned", 0.0))
-        if holdout.residual(trial.mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
-            holdout = hidden_photons(seen)
+    if not len(holdout):
+        return Search(solver, holdout)
+    first = Search(solver, holdout).default("learned", 0.0)
+    mean = solver.fit(holdout.shown, first).mean
+    sharp = len(curve.mean) and not curve.correlated and (psf is None or psf.norm() > _SHARP)
+    if sharp and holdout.residual(mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
+        holdout = hidden_photons(seen)
+        mean = solver.fit(holdout.shown, first).mean
     # Plain squared error, except that a few bright sources must not outvote the rest.
     unit = solver.local_noise(holdout.shown).clamp(min=2) * solver.scale.noise.item()
-    return Search(solver, holdout.in_units_of(unit))
+    return Search(solver, holdout.in_units_of(unit).without_outliers(mean))
 
 
 def _regularisation(

@@ -1,5 +1,6 @@
 """Splitting a measurement into a part to fit and an independent part to judge the fit by."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,12 @@ class Holdout:
 
     def in_units_of(self, noise: Tensor) -> "Holdout":
         return replace(self, unit=noise.flatten()[self.where])
+
+    def without_outliers(self, mean: Tensor) -> "Holdout":
+        """Fade out the few pixels that a first fit misses by far, such as the core of a bright star."""
+        miss = self.residual(mean).abs()
+        limit = 3 * miss.kthvalue(math.ceil(0.95 * len(self))).values
+        return replace(self, unit=self.unit * (miss / limit).clamp(min=1) ** 3) if limit > 0 else self
 
 
 def hidden_pixels(seen: Measurement, correlated: bool) -> Holdout:

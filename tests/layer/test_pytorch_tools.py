@@ -38,8 +38,9 @@ def test_compile_generates_code(counts):
 
 
 def test_export(layer, counts):
-    exported = torch.export.export(layer, (counts,)).module()
-    torch.testing.assert_close(exported(counts * 2), layer(counts * 2), **CLOSE)
+    exported = torch.export.export(layer, (counts,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)).module()
+    longer = torch.cat([counts, counts * 2])
+    torch.testing.assert_close(exported(longer), layer(longer), **CLOSE)
 
 
 def test_vmap_grad_and_jvp(layer, counts):
