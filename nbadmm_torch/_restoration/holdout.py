@@ -32,7 +32,8 @@ class Holdout:
     def without_outliers(self, mean: Tensor) -> "Holdout":
         """Fade out the few pixels that a first fit misses by far, such as the core of a bright star."""
         miss = self.residual(mean).abs()
-        limit = 3 * miss.kthvalue(math.ceil(0.95 * len(self))).values
+        tails = 1 + 4 * self.shown.phi.mean()  # Overdispersed noise has far misses of its own, all upward.
+        limit = 3 * tails * miss.kthvalue(math.ceil(0.95 * len(self))).values
         return replace(self, unit=self.unit * (miss / limit).clamp(min=1) ** 3) if limit > 0 else self
 
 
