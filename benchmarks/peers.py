@@ -25,7 +25,7 @@ from benchmarks import protocols
 from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, middle, noise_level, psnr, table, tuned
 
 MARGIN = 12  # Peers that wrap around get the frame mirrored by this much.
-STEP_SIZE = 2.0  # Of deepinv's ADMM.
+STEP_SIZE = 4.0  # Of deepinv's ADMM.
 HAS_BM3D = importlib.util.find_spec("bm3d") is not None
 
 
@@ -148,7 +148,13 @@ def tv_model(
 ) -> Any:
     """deepinv's ADMM for least squares with TV. The weight is in units of the noise."""
     prior, fidelity = deepinv.optim.TVPrior(n_it_max=inner), deepinv.optim.L2()
-    return deepinv.optim.ADMM(fidelity, prior, weight, step_size, max_iter=iterations, **more)
+    options = {"max_iter": iterations, "custom_init": _zero_dual} | more
+    return deepinv.optim.ADMM(fidelity, prior, weight, step_size, **options)
+
+
+def _zero_dual(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
+    """deepinv starts the dual at Aᵀy too, and spends its first iterations undoing that."""
+    return physics.A_adjoint(y), torch.zeros_like(y)
 
 
 def through_deepinv(model: Any, cases: Sequence[Case]) -> Tensor:
@@ -206,7 +212,7 @@ def train_unfolded(images: Sequence[Tensor], r: float, steps: int) -> dict[str, 
 @cache
 def unfolded_for(r: float, folder: Path, quick: bool, output: Path) -> Any:
     """The unfolded model for this dispersion, trained on first use."""
-    images, steps = list(protocols.scenes(folder, quick).values()), 1 if quick else 50
+    images, steps = list(protocols.scenes(folder, quick).values()), 1 if quick else 50  # More did worse.
     saved = protocols.Results(output / "unfolded", images, steps)
     return unfolded_model(saved.get(f"r={r}", partial(train_unfolded, images, r, steps)))
 

@@ -25,7 +25,11 @@ R = 10
 WEIGHTS = (0.28, 0.4, 0.57)  # Least squares: times the noise. Likelihood: about that over the noise.
 ITERATIONS = (1, 2, 3, 4, 6, 8, 12, 20)
 NEAR = 0.01  # deepinv has reached its best once it is within this many dB.
-THEIRS, OURS, PRETRAINED = "deepinv TV by ADMM", "Ours, untrained", "Ours, pretrained"
+OURS, PRETRAINED = "Ours, untrained", "Ours, pretrained"
+THEIRS: dict[str, dict[str, Any]] = {
+    "deepinv ADMM, its own start": {"step_size": 2.0, "inner": 20, "custom_init": None},
+    "deepinv ADMM, tuned for speed": {"step_size": 6.0, "inner": 10},
+}
 
 Curve = list[tuple[float, float]]  # Seconds and PSNR.
 
@@ -39,9 +43,9 @@ def timed(case: Case, run: Callable[[], Any], repeats: int = 3) -> tuple[float, 
     return statistics.median(seconds), case.score(image)
 
 
-def deepinv_curve(case: Case, weight: float, iterations: int) -> Curve:
+def deepinv_curve(case: Case, weight: float, **options: Any) -> Curve:
     """One run, read after each iteration."""
-    model, starts, ends, images = peers.tv_model(weight, iterations=iterations), [], [], []
+    model, starts, ends, images = peers.tv_model(weight, **options), [], [], []
 
     def record(_module: Any, _inputs: Any, image: torch.Tensor) -> None:
         ends.append(time.perf_counter())
@@ -66,9 +70,11 @@ def oracle_point(case: Case, method: Callable[[Case, float], Any], start: float)
 
 
 def curves(case: Case, quick: bool, unfolded: Any) -> dict[str, Curve]:
-    runs = [deepinv_curve(case, weight, 3 if quick else 20) for weight in WEIGHTS]
-    found = {
-        THEIRS: max(runs, key=lambda curve: max(score for _, score in curve)),
+    found = {}
+    for name, options in THEIRS.items():
+        runs = [deepinv_curve(case, weight, iterations=3 if quick else 20, **options) for weight in WEIGHTS]
+        found[name] = max(runs, key=lambda curve: max(score for _, score in curve))
+    found |= {
         OURS: [our_point(case, iterations) for iterations in ITERATIONS[: 3 if quick else None]],
         PRETRAINED: [timed(case, partial(nb.NBADMM.pretrained(PSF, R), torch.from_numpy(case.counts)), 5)],
         "scikit-image Richardson–Lucy": [
@@ -83,10 +89,10 @@ def curves(case: Case, quick: bool, unfolded: Any) -> dict[str, Curve]:
     return found
 
 
-def lead(found: dict[str, Curve]) -> list[float]:
+def lead(found: dict[str, Curve], peer: str) -> list[float]:
     """deepinv's best PSNR, its time and ours to get there in ms, and their ratio: 0 if we never do."""
-    best = max(score for _, score in found[THEIRS])
-    theirs = min(seconds for seconds, score in found[THEIRS] if score >= best - NEAR)
+    best = max(score for _, score in found[peer])
+    theirs = min(seconds for seconds, score in found[peer] if score >= best - NEAR)
     ours = min((s for s, score in found[OURS] + found[PRETRAINED] if score >= best), default=math.inf)
     return [best, 1e3 * theirs, 1e3 * ours, theirs / ours]
 
@@ -118,21 +124,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
     unfolded = options.train and peers.unfolded_for(R, options.train, options.quick, options.output)
     cases = peers.field_cases(images.values(), R)
 
-    deepinv_curve(cases[0], WEIGHTS[0], 2)  # Warm up. Ours does so while choosing its weight.
+    deepinv_curve(cases[0], WEIGHTS[0], iterations=2)  # Warm up. Ours does so while choosing its weight.
     results = [curves(case, options.quick, unfolded) for case in cases]
     if options.bm3d:
         for case, found in zip(cases, results, strict=True):
             found["BM3D"] = [timed(case, partial(peers.block_matching, case, 1.0), 1)]
     plot(results, folder / "race.png")
 
-    leads = dict(zip(images, map(lead, results), strict=True))
-    ratios = [row[-1] for row in leads.values()]
-    summary = (
-        f"deepinv's time to its best PSNR over ours to that PSNR: median {statistics.median(ratios):.1f}, "
-        f"from {min(ratios):.1f} to {max(ratios):.1f} between images. Threads: {torch.get_num_threads()}."
-    )
-    columns = ["deepinv's best PSNR", "deepinv, ms", "Ours, ms", "Ratio"]
-    protocols.report(folder, [table("Image", columns, leads), summary])
+    parts, columns = [], ["Its best PSNR", "Its time, ms", "Ours, ms", "Ratio"]
+    for peer in THEIRS:
+        leads = {name: lead(found, peer) for name, found in zip(images, results, strict=True)}
+        ratios = [row[-1] for row in leads.values()]
+        parts += [
+            table(peer, columns, leads),
+            f"Median ratio {statistics.median(ratios):.1f}, from {min(ratios):.1f} to {max(ratios):.1f} "
+            f"between images. Threads: {torch.get_num_threads()}.",
+        ]
+    protocols.report(folder, parts)
 
 
 if __name__ == "__main__":
