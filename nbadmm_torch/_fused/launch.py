@@ -19,7 +19,8 @@ Tensors = tuple[Tensor, ...]
 # Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
 # at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
 # dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-np.empty(31 << 20, np.uint8)
+_LARGEST_KEPT = 31 << 20
+np.empty(_LARGEST_KEPT, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors) -> None:
@@ -57,7 +58,7 @@ def prior_backward(
 
 
 def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tensors = ()) -> Tensors:
-    """Af and f. With blur, `packed` (complex) and `outputs` are buffers to use instead of new ones."""
+    """Af and f. `packed` (complex) and `outputs` are buffers that it may use instead of new ones."""
     data_target, prior_target, otf, laplacian, rates = inputs
     shape = data_target.shape[1:]
     axes, numbers = tuple(range(-len(shape), 0)), (_rows(laplacian), _array(rates))
@@ -66,6 +67,10 @@ def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tenso
         linear_kernels.divide_unblurred(0, _parts(spectrum), *numbers, 1 / math.prod(shape))
         image = torch.fft.irfftn(spectrum, shape, axes, norm="forward").contiguous()
         return image, image
+    if _only_halves_are_kept(data_target):
+        halves = [torch.fft.rfftn(target, dim=axes).contiguous() for target in inputs[:2]]
+        linear_kernels.divide_halves(0, *map(_parts, halves), _parts(otf), *numbers, 1 / math.prod(shape))
+        return tuple(torch.fft.irfftn(halves.pop(0), shape, axes, "forward").contiguous() for _ in range(2))
     # Two real images travel as one complex one: two complex FFTs are quicker than four real ones.
     if packed is None:
         packed = data_target.new_empty(data_target.shape, dtype=otf.dtype)
@@ -76,6 +81,11 @@ def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tenso
     outputs = outputs or tuple(data_target.new_empty(data_target.shape) for _ in range(2))
     linear_kernels.unpack(0, *map(_rows, outputs), _parts(packed))
     return outputs
+
+
+def _only_halves_are_kept(image: Tensor) -> bool:
+    """Whether the allocator keeps a half spectrum of `image` between calls, but not a full one."""
+    return image.nbytes < _LARGEST_KEPT < 2 * image.nbytes
 
 
 def linear_backward(image: Tensor, d_prior_target: Tensor, rates: Tensor, stencil: Stencil) -> Tensor:

@@ -10,6 +10,7 @@ from nbadmm_torch._fused.jit import Kernel, drain, helper, real, row_of, share
 from nbadmm_torch._fused.stencil import differences
 
 SCRATCH_ROWS = 8
+Numbers = tuple[Any, Any, Any]  # The edge and sign weights, and a factor on the result.
 
 
 @helper
@@ -45,34 +46,31 @@ def unpack(scratch: ndarray, first: ndarray, second: ndarray, packed: ndarray) -
 
 
 @helper
+def _solved(
+    v: tuple[Any, Any], q: tuple[Any, Any], otf: ndarray, laplacian: ndarray, k: int, numbers: Numbers
+) -> tuple[Any, Any, Any, Any]:
+    """The parts of Af and of f at frequency k, from those of the data target v and the prior target q."""
+    edge_weight, sign_weight, norm = numbers
+    h_re, h_im = otf[np.uint64(2 * k)], otf[np.uint64(2 * k + 1)]
+    gain = norm / (h_re * h_re + h_im * h_im + edge_weight * laplacian[np.uint64(k)] + sign_weight)
+    f_re, f_im = (h_re * v[0] + h_im * v[1] + q[0]) * gain, (h_re * v[1] - h_im * v[0] + q[1]) * gain
+    return h_re * f_re - h_im * f_im, h_re * f_im + h_im * f_re, f_re, f_im
+
+
+@helper
 def _divide_pair(
-    here: ndarray,
-    k: int,
-    opposite: ndarray,
-    m: int,
-    otf: ndarray,
-    laplacian: ndarray,
-    numbers: tuple[Any, Any, Any],
+    here: ndarray, k: int, opposite: ndarray, m: int, otf: ndarray, laplacian: ndarray, numbers: Numbers
 ) -> None:
     """Solve at frequency k of the row `here`, and at its negative, frequency m of the row `opposite`."""
-    edge_weight, sign_weight, half_norm = numbers
     re, im, m_re, m_im = np.uint64(2 * k), np.uint64(2 * k + 1), np.uint64(2 * m), np.uint64(2 * m + 1)
-    a, b, c, d, h_re, h_im = here[re], here[im], opposite[m_re], opposite[m_im], otf[re], otf[im]
-    v_re, v_im, q_re, q_im = a + c, b - d, b + d, c - a
-    gain = half_norm / (h_re * h_re + h_im * h_im + edge_weight * laplacian[np.uint64(k)] + sign_weight)
-    f_re, f_im = (h_re * v_re + h_im * v_im + q_re) * gain, (h_re * v_im - h_im * v_re + q_im) * gain
-    g_re, g_im = h_re * f_re - h_im * f_im, h_re * f_im + h_im * f_re
+    a, b, c, d = here[re], here[im], opposite[m_re], opposite[m_im]
+    g_re, g_im, f_re, f_im = _solved((a + c, b - d), (b + d, c - a), otf, laplacian, k, numbers)
     here[re], here[im], opposite[m_re], opposite[m_im] = g_re - f_im, g_im + f_re, g_re + f_im, f_re - g_im
 
 
 @helper
 def _divide_rows(
-    here: ndarray,
-    opposite: ndarray,
-    otf: ndarray,
-    laplacian: ndarray,
-    numbers: tuple[Any, Any, Any],
-    ends: bool,
+    here: ndarray, opposite: ndarray, otf: ndarray, laplacian: ndarray, numbers: Numbers, ends: bool
 ) -> None:
     width = here.size // 2
     for k in range(1, (width + 1) // 2):
@@ -103,6 +101,26 @@ def divide(
                 numbers,
                 i <= opposite,
             )
+
+
+@helper
+def _divide_halves_row(v: ndarray, q: ndarray, otf: ndarray, laplacian: ndarray, numbers: Numbers) -> None:
+    for k in range(laplacian.size):
+        re, im = np.uint64(2 * k), np.uint64(2 * k + 1)
+        v[re], v[im], q[re], q[im] = _solved((v[re], v[im]), (q[re], q[im]), otf, laplacian, k, numbers)
+
+
+@Kernel
+def divide_halves(
+    scratch: ndarray, v: ndarray, q: ndarray, otf: ndarray, laplacian: ndarray, rates: ndarray, norm: float
+) -> None:
+    """Turn the half spectra of the two targets into `norm` times those of Af and f."""
+    batch, rows, _ = v.shape
+    for thread in prange(len(scratch)):
+        for task in share(batch * rows, np.int64(thread), len(scratch)):
+            b, i = divmod(task, rows)
+            numbers = rates[b, 0], rates[b, 1], real(rates[b, 0], norm)
+            _divide_halves_row(v[b, i], q[b, i], row_of(otf, b, i), laplacian[0, i], numbers)
 
 
 @helper

@@ -24,7 +24,10 @@ def two_threads():
 @pytest.mark.parametrize(
     ("shape", "window"), [((3, 37, 22), (4, 3)), ((2, 19, 6, 7), (2, 3, 3)), ((1, 9, 9), None)]
 )
-def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
+@pytest.mark.parametrize("transforms", ["complex", "real"])
+def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, boundary, transforms):
+    monkeypatch.setattr(launch, "_only_halves_are_kept", lambda _: transforms == "real")
+
     def leaf(low, high):
         return (low + (high - low) * torch.rand(shape, dtype=torch.float64)).requires_grad_()
 
