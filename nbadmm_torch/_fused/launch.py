@@ -19,8 +19,8 @@ Tensors = tuple[Tensor, ...]
 # Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
 # at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
 # dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-_LARGEST_KEPT = 31 << 20
-np.empty(_LARGEST_KEPT, np.uint8)
+LARGEST_KEPT = 31 << 20
+np.empty(LARGEST_KEPT, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors) -> None:
@@ -85,7 +85,7 @@ def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tenso
 
 def _only_halves_are_kept(image: Tensor) -> bool:
     """Whether the allocator keeps a half spectrum of `image` between calls, but not a full one."""
-    return image.nbytes < _LARGEST_KEPT < 2 * image.nbytes
+    return image.nbytes < LARGEST_KEPT < 2 * image.nbytes
 
 
 def linear_backward(image: Tensor, d_prior_target: Tensor, rates: Tensor, stencil: Stencil) -> Tensor:
