@@ -84,9 +84,7 @@ def restored(counts: Tensor, setting: Setting, model: Model, weight: float) -> T
     if model.local:
         pilot = nb.blur(counts, nb.gaussian_psf(17, 3.0)).clamp(min=0.1)
         tau = tau * noise / (pilot + pilot.square() / r).sqrt()
-    # From r = 1 down the likelihood is far from convex, and needs a stiffer penalty than the default.
-    beta, sigma = (3 / r / noise**2, 1.02) if r <= 1 else (None, 1.04)
-    layer = nb.NBADMM(setting.psf, r, iterations=120, alpha=model.alpha, beta=beta, sigma=sigma, learn=())
+    layer = nb.NBADMM(setting.psf, r, iterations=120, alpha=model.alpha, sigma=1.03, learn=())
     return layer(counts, tau=tau)
 
 

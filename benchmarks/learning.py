@@ -37,6 +37,7 @@ def margins(images: list[Tensor], quick: bool) -> None:
         "none": None,
         "σ = 1": nb.gaussian_psf(9, 1),
         "σ = 3": nb.gaussian_psf(19, 3),
+        "σ = 4": nb.gaussian_psf(25, 4),
         "motion": torch.eye(11),
     }
     settings = list(itertools.product(blurs, (1, 10, math.inf), (2, 80, 1000)))
