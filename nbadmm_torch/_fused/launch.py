@@ -19,8 +19,8 @@ Tensors = tuple[Tensor, ...]
 # Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
 # at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
 # dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-LARGEST_KEPT = 31 << 20
-np.empty(LARGEST_KEPT, np.uint8)
+_LARGEST_KEPT = 31 << 20
+np.empty(_LARGEST_KEPT, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors) -> None:
@@ -57,8 +57,8 @@ def prior_backward(
     return [*d_state, d_tau, d_rates.sum(0)]
 
 
-def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tensors = ()) -> Tensors:
-    """Af and f. `packed` (complex) and `outputs` are buffers that it may use instead of new ones."""
+def linear(inputs: tuple[Any, ...], outputs: Tensors = ()) -> Tensors:
+    """Af and f. `outputs` are buffers that it may use instead of new ones."""
     data_target, prior_target, otf, laplacian, rates = inputs
     shape = data_target.shape[1:]
     axes, numbers = tuple(range(-len(shape), 0)), (_rows(laplacian), _array(rates))
@@ -72,8 +72,7 @@ def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tenso
         linear_kernels.divide_halves(0, *map(_parts, halves), _parts(otf), *numbers, 1 / math.prod(shape))
         return tuple(torch.fft.irfftn(halves.pop(0), shape, axes, "forward").contiguous() for _ in range(2))
     # Two real images travel as one complex one: two complex FFTs are quicker than four real ones.
-    if packed is None:
-        packed = data_target.new_empty(data_target.shape, dtype=otf.dtype)
+    packed = data_target.new_empty(data_target.shape, dtype=otf.dtype)
     linear_kernels.pack(0, _rows(data_target), _rows(prior_target), _parts(packed))
     packed = torch.fft.fftn(packed, dim=axes).contiguous()
     linear_kernels.divide(0, _parts(packed), shape[-2], _parts(otf), *numbers)
@@ -85,7 +84,7 @@ def linear(inputs: tuple[Any, ...], packed: Tensor | None = None, outputs: Tenso
 
 def _only_halves_are_kept(image: Tensor) -> bool:
     """Whether the allocator keeps a half spectrum of `image` between calls, but not a full one."""
-    return image.nbytes < LARGEST_KEPT < 2 * image.nbytes
+    return image.nbytes < _LARGEST_KEPT < 2 * image.nbytes
 
 
 def linear_backward(image: Tensor, d_prior_target: Tensor, rates: Tensor, stencil: Stencil) -> Tensor:

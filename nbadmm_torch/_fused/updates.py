@@ -20,8 +20,6 @@ class InPlace:
 
     def __init__(self, like: Tensor) -> None:
         self._blurred, self._image, self._spare = (like.new_empty(like.shape) for _ in range(3))
-        costly = like.nbytes >= launch.LARGEST_KEPT  # A smaller buffer is free to allocate, and better freed.
-        self._packed = like.new_empty(like.shape, dtype=like.dtype.to_complex()) if costly else None
 
     def data(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         outputs = self._blurred, inputs[1]
@@ -35,7 +33,7 @@ class InPlace:
         return outputs
 
     def linear(self, *arguments: Any) -> tuple[Tensor, ...]:
-        return launch.linear(arguments[:-1], self._packed, (self._blurred, self._image))
+        return launch.linear(arguments[:-1], (self._blurred, self._image))
 
 
 class Recorded:

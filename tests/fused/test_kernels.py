@@ -49,12 +49,11 @@ def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, 
     torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
 
 
-def test_the_size_of_an_image_changes_only_its_buffers(monkeypatch):
+def test_real_and_complex_transforms_agree_in_inference(monkeypatch):
     layer, counts = nb.NBADMM(PSF, 10, learn=(), boundary="periodic"), measured()
     expected = layer(counts)
-    for limit in (1.5 * counts.nbytes, 0.5 * counts.nbytes):
-        monkeypatch.setattr(launch, "LARGEST_KEPT", limit)
-        torch.testing.assert_close(layer(counts), expected, atol=2e-3, rtol=0)
+    monkeypatch.setattr(launch, "_LARGEST_KEPT", 1.5 * counts.nbytes)
+    torch.testing.assert_close(layer(counts), expected, atol=2e-3, rtol=0)
 
 
 def test_threads_change_nothing(two_threads):

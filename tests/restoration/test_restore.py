@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage import data as photographs
 
 import nbadmm_torch as nb
 from tests.scenes import PSF, measured, psnr, scene
@@ -33,9 +34,12 @@ def test_it_finds_the_noise_and_beats_any_gaussian_filter(counts, result):
     assert result.fitted.sum() == pytest.approx(counts.sum(), rel=0.02)
 
 
-def test_tau_is_near_the_oracles(counts, result):
-    others = [nb.restore(counts, PSF, tau=result.tau * k).image for k in (0.3, 0.6, 1.6, 3)]
-    assert psnr(result.image, CLEAN) > max(psnr(image, CLEAN) for image in others) - 0.5
+def test_tau_is_near_the_oracles():
+    clean = torch.tensor(photographs.camera()[100:356, 100:356] * (80 / 255), dtype=torch.float32)
+    counts = nb.sample_counts(nb.blur(clean, PSF), 10, generator=torch.Generator().manual_seed(0))
+    found = nb.restore(counts, PSF)
+    others = [nb.restore(counts, PSF, tau=found.tau * k).image for k in (0.3, 0.6, 1.6, 3)]
+    assert psnr(found.image, clean) > max(psnr(image, clean) for image in others) - 0.3
 
 
 @pytest.mark.parametrize("psf", [PSF, None])
