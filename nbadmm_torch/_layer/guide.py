@@ -48,9 +48,7 @@ class Guide(nn.Module):
             x, padding = (x, reach) if problem.stencil.open else (_wrapped(x, reach), 0)
             x = functional.conv2d(x, *_weights(layer, x), padding=padding, dilation=reach)
         factor = (3 * (x / 3).tanh()).exp()
-        return functional.interpolate(factor, state.image.shape[-2:], mode="bilinear").reshape(
-            state.image.shape
-        )
+        return _doubled(factor, state.image.shape[-2:], not problem.stencil.open).reshape(state.image.shape)
 
 
 def _features(state: State, problem: Problem, scale: Scale) -> Tensor:
@@ -90,3 +88,9 @@ def _wrapped(x: Tensor, reach: int) -> Tensor:
 def _halved(field: Tensor) -> Tensor:
     window = [min(size, 2) for size in field.shape[-2:]]
     return functional.avg_pool2d(field, window, ceil_mode=True)
+
+
+def _doubled(field: Tensor, size: tuple[int, ...], periodic: bool) -> Tensor:
+    if not periodic:
+        return functional.interpolate(field, size, mode="bilinear")
+    return functional.interpolate(_wrapped(field, 1), [n + 4 for n in size], mode="bilinear")[..., 2:-2, 2:-2]

@@ -86,6 +86,12 @@ def test_pretrained_beats_untrained(psf, r, peak):
     assert psnr(nb.NBADMM.pretrained(psf, r)(counts), clean) > psnr(nb.NBADMM(psf, r)(counts), clean) + 0.1
 
 
+def test_a_periodic_pretrained_layer_has_no_special_place():
+    layer, counts = nb.NBADMM.pretrained(PSF, 10, boundary="periodic"), measured()
+    shifted = layer(counts.roll((10, 24), (0, 1))).roll((-10, -24), (0, 1))
+    torch.testing.assert_close(shifted, layer(counts), atol=0.02, rtol=0)
+
+
 def test_pretrained_in_3d():
     clean, psf = scene().expand(8, -1, -1), nb.gaussian_psf((3, 5, 5), 1)
     counts = nb.sample_counts(nb.blur(clean, psf), 10)
