@@ -62,7 +62,10 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # On images this small, a second thread gains little.
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+
     def pictures():
         return sum(
             "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
