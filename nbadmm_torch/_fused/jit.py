@@ -1,8 +1,10 @@
-"""Compiling and launching kernels: caching, threads and forks."""
+"""Compiling and launching kernels: threads and forks."""
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from types import FunctionType
 from typing import Any
 
@@ -15,8 +17,20 @@ from numba.extending import overload
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 _SMALLEST_THREADED = 8192  # Pixels. Below this, waking a thread costs more than it saves.
 
+
+def _known(**options: bool) -> dict[str, bool]:
+    """Those of some undocumented options that this Numba has. They change only the speed."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 # Helpers allocate nothing, and without reference counts their row views are free.
-helper = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+helper = numba.njit(
+    forceinline=True, **_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True), **_OPTIONS
+)
 
 
 def real(like: Any, value: Any) -> Any:
@@ -76,11 +90,18 @@ class _Pool:
     started = False
 
     @classmethod
-    def start(cls) -> None:
-        threads = torch.get_num_threads()
-        numba.get_num_threads()  # Starts the pool, which resets the OpenMP setting that torch shares.
-        torch.set_num_threads(threads)
-        cls.started = True
+    @contextlib.contextmanager
+    def limited_to(cls, threads: int) -> Iterator[None]:
+        """Numba would otherwise use all of its threads, however few torch may."""
+        before = numba.get_num_threads()
+        if not cls.started:  # That call started the pool, which reset the OpenMP setting that torch shares.
+            torch.set_num_threads(threads)
+            cls.started = True
+        numba.set_num_threads(min(threads, before))
+        try:
+            yield
+        finally:
+            numba.set_num_threads(before)
 
 
 if hasattr(os, "register_at_fork"):
@@ -103,9 +124,8 @@ class Kernel:
         scratch = np.zeros((threads, scratch_rows, first.shape[-1]), first.dtype)
         if threads > 1 and _Pool.lock.acquire(blocking=False):
             try:
-                if not _Pool.started:
-                    _Pool.start()
-                self._threaded(scratch, first, *arguments)
+                with _Pool.limited_to(threads):
+                    self._threaded(scratch, first, *arguments)
             finally:
                 _Pool.lock.release()
         else:
@@ -116,18 +136,8 @@ def _compile(function: Any, *, parallel: bool) -> Callable[..., None]:
     # Numba's cache tells functions apart by name, not by options.
     twin = FunctionType(function.__code__, function.__globals__)
     twin.__qualname__ = f"{function.__qualname__}_{'threaded' if parallel else 'serial'}"
-    plain = numba.njit(twin, parallel=parallel, **_OPTIONS)
-    try:
-        cached = numba.njit(twin, parallel=parallel, cache=True, **_OPTIONS)
-    except RuntimeError:  # No folder can be written.
-        return plain
-
-    def run(*arguments: Any) -> None:
-        nonlocal cached
-        try:
-            cached(*arguments)
-        except OSError:  # The cache failed while compiling, as on a full disk; nothing has run yet.
-            cached = plain
-            plain(*arguments)
-
-    return run
+    compiled = numba.njit(twin, parallel=parallel, **_OPTIONS)
+    # Without a folder to write to, or with a Numba whose cache has changed, each process compiles anew.
+    with contextlib.suppress(OSError, RuntimeError, ImportError, AttributeError, TypeError):
+        import_module("nbadmm_torch._fused.cache").attach(compiled)
+    return compiled
