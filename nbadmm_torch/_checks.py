@@ -1,7 +1,10 @@
 """Turning arguments into tensors, and refusing bad ones by name."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +14,8 @@ from torch import Tensor
 Values: TypeAlias = Tensor | np.ndarray | float
 Boundary: TypeAlias = Literal["open", "periodic"]
 Backend: TypeAlias = Literal["auto", "torch", "fused"]
+
+_TRUSTING = ContextVar("trusting", default=False)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -108,20 +113,47 @@ def number(value: Any, name: str, least: float = -math.inf) -> float:
     return result
 
 
+@contextlib.contextmanager
+def trusting_values() -> Iterator[None]:
+    """Within this block every check on values passes unseen. Shapes and types are still checked."""
+    token = _TRUSTING.set(True)
+    try:
+        yield
+    finally:
+        _TRUSTING.reset(token)
+
+
 def check_range(values: Tensor, name: str, expected: str, low: float, high: float) -> None:
     """Require `low <= values <= high`, which NaN fails.
 
     This reads two numbers back from the device. Tensors that hold no values (meta, fake, or being
     traced by a compiler) cannot be checked and pass.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or _TRUSTING.get():
         return
-    values = torch.func.debug_unwrap(values.detach())
-    if values.numel() == 0 or values.untyped_storage().device.type == "meta":
+    values = _unwrapped(values.detach())
+    if not _holds_values(values):
         return
     for found in torch.stack(torch.aminmax(values)).tolist():
         if not low <= found <= high:
             raise ValueError(f"{name} must be {expected}, found {found:g}")
+
+
+def _unwrapped(values: Tensor) -> Tensor:
+    """The tensor beneath the wrappers of `torch.func`, if this version of torch can reach it."""
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(values)
+    with contextlib.suppress(AttributeError, TypeError):  # torch 2.6 has only the parts of that function.
+        while torch._C._functorch.is_functorch_wrapped_tensor(values):
+            values = torch._C._functorch.get_unwrapped(values)
+    return values
+
+
+def _holds_values(values: Tensor) -> bool:
+    try:
+        return values.numel() > 0 and values.untyped_storage().device.type != "meta"
+    except NotImplementedError:  # A wrapper has no storage.
+        return False
 
 
 def check_finite(values: Tensor, name: str) -> None:

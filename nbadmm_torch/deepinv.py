@@ -4,7 +4,6 @@ Gain follows deepinv's `PoissonNoise`: the mean count is `A x / gain`, and the m
 counts, multiplied by `gain` if `normalize` is set. `r` and `gain` may have one entry per sample.
 """
 
-import copy
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -141,13 +140,12 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
         counts, r, gain = _counts_of(y, physics.noise_model)
         space, psf, mask = range(2, y.ndim), optics.psf, optics.mask
 
-        layer = copy.copy(self.layer)  # The same parameters, under the geometry of this call.
-        layer.ndim = len(space)
+        layer, boundary = self.layer, self.layer.boundary
         if psf is not None:
-            layer.boundary = "periodic" if optics.padding == "circular" else "open"
+            boundary = "periodic" if optics.padding == "circular" else "open"
             # The layer normalises the PSF; deepinv does not.
             gain = gain / psf.sum(tuple(space), keepdim=True)
-        elif layer.psf is not None:
+        elif layer.given_psf is not None:
             psf = y.new_ones((1,) * len(space))
         if psf is not None and optics.padding == "valid":  # x is larger than y, by a rim that was not seen.
             rim = [
@@ -159,7 +157,8 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
             counts, mask = torch.nn.functional.pad(counts, rim), torch.nn.functional.pad(seen, rim)
 
         psf, r = None if "psf" in layer.learn else psf, None if "r" in layer.learn else r
-        return layer(counts, psf=psf, r=r, tau=tau, mask=mask, background=background) * gain
+        geometry = {"_ndim": len(space), "_boundary": boundary}
+        return layer(counts, psf=psf, r=r, tau=tau, mask=mask, background=background, **geometry) * gain
 
 
 class _Likelihood(dinv.optim.Distance):

@@ -9,6 +9,7 @@ from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Measurement, Problem
 from nbadmm_torch._ops.grid import Grid
 
+DEFAULTS = 1  # The newest version of the power laws below. A layer keeps the one that it was made with.
 _START_MARGIN = 20  # Pixels: three times the default smoothing at r = 0.3.
 _DARKEST = 1e-8  # The mean count assumed for an image with none.
 
@@ -34,14 +35,14 @@ class Scale(NamedTuple):
         capped = torch.minimum(seen.counts, per_image(50 * level + 10 * noise + 5, seen.counts))
         mean = seen.mean(capped).clamp(min=_DARKEST)
         power = (seen.mean(capped.square()) - mean) / (1 + phi)  # E g² − E g = (1 + φ) μ²
-        sparsity = (power / mean.square()).clamp(1, 400).sqrt()
+        sparsity = (power / mean.square()).clamp(1.0, 400.0).sqrt()
         norm = torch.ones_like(level) if seen.psf is None else seen.psf.square().flatten(1).sum(1).sqrt()
         return Scale(
             level,
             noise,
-            grain=(noise / (sparsity * level)).clamp(0.02, 4),
+            grain=(noise / (sparsity * level)).clamp(0.02, 4.0),
             sparsity=sparsity,
-            stiffness=(1 + phi**1.5 * (phi * level).log1p()).clamp(max=1000),
+            stiffness=(1 + phi**1.5 * (phi * level).log1p()).clamp(max=1000.0),
             sharpness=norm.expand_as(level),
         )
 

@@ -1,5 +1,7 @@
 """The two small networks by which an adaptive layer suits itself to each image."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -9,6 +11,22 @@ from nbadmm_torch._iteration.problem import Measurement, Problem
 from nbadmm_torch._iteration.start import Scale, per_image
 
 _COLUMNS = 5  # Offsets to log τ, α and the three log β.
+_STAGES = (6, 16, 1), (16, 16, 2), (16, 16, 4), (16, 1, 1)  # Channels in and out, and the dilation.
+
+
+class _Linear(nn.Linear):
+    """Follows its input's precision and device, as the layer does."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return functional.linear(input, self.weight.to(input), self.bias.to(input))
+
+
+class _Conv2d(nn.Conv2d):
+    """Follows its input's precision and device, as the layer does."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        weight, bias = self.weight.to(input), None if self.bias is None else self.bias.to(input)
+        return functional.conv2d(input, weight, bias, padding=self.padding, dilation=self.dilation)
 
 
 class Guide(nn.Module):
@@ -20,33 +38,38 @@ class Guide(nn.Module):
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
-        self.hidden = nn.Linear(4, 32)
-        self.offsets = nn.Linear(32, (iterations + 1) * _COLUMNS + 1)
+        self.hidden = _Linear(4, 32)
+        self.offsets = _Linear(32, (iterations + 1) * _COLUMNS + 1)
         self.convolutions = nn.ModuleList(
-            nn.Conv2d(inputs, outputs, 3, padding=reach, dilation=reach)
-            for inputs, outputs, reach in [(6, 16, 1), (16, 16, 2), (16, 16, 4), (16, 1, 1)]
+            _Conv2d(inputs, outputs, 3, padding=reach, dilation=reach) for inputs, outputs, reach in _STAGES
         )
         with torch.no_grad():  # Start close to the plain layer.
             for parameter in (*self.offsets.parameters(), *self.convolutions[-1].parameters()):
                 parameter.mul_(0.05)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        ours: dict[type, type] = {nn.Linear: _Linear, nn.Conv2d: _Conv2d}  # Release 1 pickled torch's own.
+        for module in self.modules():
+            module.__class__ = ours.get(type(module), type(module))
+
     def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
         """Offsets of shape (iterations, batch, 5), and the log of a factor on the start's width."""
         overdispersion = 1 - 2 * scale.level / scale.noise.square()
         x = torch.stack([*_conditions(scale), overdispersion, scale.sparsity.log() - 0.5], -1)
-        x = functional.linear(x, *_weights(self.hidden, x)).tanh()
-        x = 0.3 * functional.linear(x, *_weights(self.offsets, x))
+        x = 0.3 * self.offsets(self.hidden(x).tanh())
         offsets = x[:, 1:].unflatten(1, (-1, _COLUMNS)).transpose(0, 1)
         return offsets[1:] + offsets[0], x[:, 0]
 
-    def tau_factor(self, state: State, problem: Problem, scale: Scale) -> Tensor:
+    def forward(self, state: State, problem: Problem, scale: Scale) -> Tensor:
         """A factor on τ for each pixel, computed at half resolution and, in 3-D, slice by slice."""
         x = _features(state, problem, scale)
-        for index, layer in enumerate(self.convolutions):
-            assert isinstance(layer, nn.Conv2d)
-            x, reach = x.relu_() if index else x, layer.dilation[0]
-            x, padding = (x, reach) if problem.stencil.open else (_wrapped(x, reach), 0)
-            x = functional.conv2d(x, *_weights(layer, x), padding=padding, dilation=reach)
+        for index, (convolution, (*_, reach)) in enumerate(zip(self.convolutions, _STAGES, strict=True)):
+            x = x.relu() if index else x
+            if problem.stencil.open:
+                x = convolution(x)
+            else:
+                x = convolution(_wrapped(x, reach))[..., reach:-reach, reach:-reach]
         factor = (3 * (x / 3).tanh()).exp()
         return _doubled(factor, state.image.shape[-2:], not problem.stencil.open).reshape(state.image.shape)
 
@@ -71,11 +94,6 @@ def _features(state: State, problem: Problem, scale: Scale) -> Tensor:
 
 def _conditions(scale: Scale) -> tuple[Tensor, Tensor]:
     return scale.grain.log() + 1, scale.sharpness.log().clamp(min=-2.6) + 1.3
-
-
-def _weights(layer: nn.Linear | nn.Conv2d, like: Tensor) -> tuple[Tensor, Tensor]:
-    assert layer.bias is not None
-    return layer.weight.to(like), layer.bias.to(like)
 
 
 def _wrapped(x: Tensor, reach: int) -> Tensor:

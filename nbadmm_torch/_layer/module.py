@@ -21,8 +21,8 @@ from nbadmm_torch._iteration.problem import (
     on_grid,
     relative_spacing,
 )
-from nbadmm_torch._iteration.start import Scale, per_image, smoothed, state_from
-from nbadmm_torch._layer import storage
+from nbadmm_torch._iteration.start import DEFAULTS, Scale, per_image, smoothed, state_from
+from nbadmm_torch._layer import migration, settings, storage
 from nbadmm_torch._layer.guide import Guide
 from nbadmm_torch._ops.blur import normalised, spatial_rank
 from nbadmm_torch._ops.nb_prox import nonnegative
@@ -57,6 +57,8 @@ class NBADMM(nn.Module):
         adaptive: Add two small networks that fit the schedules and a τ map to each image.
         checkpoint: Recompute activations in the backward pass, so that memory grows as √iterations.
         spacing: The pixel size along each axis, for anisotropic voxels.
+        validate: If False, a call checks no values and reads nothing back from the device. Negative
+            counts are then taken as 0, and NaN or infinite input may give NaN, for `GradScaler` to see.
 
     Ten iterations are not a converged solution, and learned ones are better for it. To minimise
     the objective itself, take a few hundred: with `sigma=1` if it is convex (Poisson, α = 0), and
@@ -69,15 +71,13 @@ class NBADMM(nn.Module):
     """
 
     log_tau: Tensor
-    raw_alpha: Tensor
     log_beta: Tensor
     base_tau: Tensor | None
     base_beta: Tensor | None
-    # r and the PSF each have one of two forms: as given, or a logarithm if they are learned.
+    # These are in the form that `settings` describes. Read them through `_setting`.
+    raw_alpha: Tensor
     given_r: Tensor
-    log_r: Tensor
     given_psf: Tensor | None
-    log_psf: Tensor
 
     def __init__(
         self,
@@ -96,6 +96,7 @@ class NBADMM(nn.Module):
         adaptive: bool = False,
         checkpoint: bool = False,
         spacing: Sequence[float] | None = None,
+        validate: bool = True,
     ) -> None:
         super().__init__()
         checks.check_boundary(boundary)
@@ -108,8 +109,10 @@ class NBADMM(nn.Module):
         for name in self.learn:
             checks.check_choice(name, "learn", ("tau", "alpha", "beta", "r", "psf"))
         self.boundary, self.ndim, self.backend, self.checkpoint = boundary, ndim, backend, checkpoint
+        self.validate = validate
+        self._defaults = DEFAULTS  # The version of the defaults to which the schedules are relative.
 
-        kernel, dispersion = None if psf is None else _kept(psf, "psf"), _kept(r, "r")
+        kernel, dispersion = None if psf is None else settings.kept(psf, "psf"), settings.kept(r, "r")
         rank = spatial_rank(kernel, ndim)
         self.spacing = None if spacing is None else relative_spacing(spacing)
         checks.check_r(dispersion)
@@ -118,59 +121,66 @@ class NBADMM(nn.Module):
         if "psf" in self.learn and kernel is None:
             raise ValueError('learn includes "psf", so psf must be a first guess, not None')
 
-        alphas = _kept(alpha, "alpha")
+        alphas = settings.kept(alpha, "alpha")
         checks.check_fits("alpha", alphas.shape, (self.iterations,))
         checks.check_alpha(alphas)
-        self._hold("base_tau", None if tau is None else _kept(tau, "tau"), learned=False)
-        self._hold("base_beta", None if beta is None else _kept(beta, "beta"), learned=False)
+        self._hold("base_tau", None if tau is None else settings.kept(tau, "tau"))
+        self._hold("base_beta", None if beta is None else settings.kept(beta, "beta"))
         if self.base_tau is not None:
             _check_tau(self.base_tau, rank)
         if self.base_beta is not None:
             checks.number(beta, "beta")
             checks.check_positive(self.base_beta, "beta")
-        self._hold("log_tau", torch.zeros(self.iterations), "tau" in self.learn)
-        self._hold("raw_alpha", alphas.expand(self.iterations).clone(), "alpha" in self.learn)
-        self._hold("log_beta", torch.zeros(self.iterations, 3), "beta" in self.learn)
-        for name, value in (("r", dispersion), ("psf", kernel)):
-            if value is not None and name in self.learn:
-                self._hold(f"log_{name}", _logarithm(name, value), learned=True)
-            else:
-                self._hold(f"given_{name}", value, learned=False)
-        self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
+        settings.warn_of_gradients({"psf": psf, "r": r, "tau": tau, "alpha": alpha, "beta": beta}, self.learn)
 
-    def _hold(self, name: str, value: Tensor | None, learned: bool) -> None:
+        # Stored optimiser states follow the order of these.
+        self._hold("log_tau", torch.zeros(self.iterations), "tau" in self.learn)
+        self._hold_setting("alpha", alphas.expand(self.iterations).clone())
+        self._hold("log_beta", torch.zeros(self.iterations, 3), "beta" in self.learn)
+        self._hold_setting("r", dispersion)
+        self._hold_setting("psf", kernel)
+        self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
+        # Arguments stay on the CPU only if they all are there, and it is the default device.
+        tensors = kernel, dispersion, self.base_tau, alphas, self.log_tau
+        self.to(next((t.device for t in tensors if t is not None and not t.is_cpu), "cpu"))
+
+    def _hold(self, name: str, value: Tensor | None, learned: bool = False) -> None:
         if value is None or isinstance(value, nn.Parameter):  # torch.export fails on a buffer that is None.
             setattr(self, name, value)
         elif learned:
-            self.register_parameter(name, nn.Parameter(value.detach()))
+            self.register_parameter(name, nn.Parameter(value))
         else:
             self.register_buffer(name, value)
+
+    def _hold_setting(self, name: str, value: Tensor | None) -> None:
+        learned = name in self.learn
+        self._hold(settings.GIVEN[name], None if value is None else settings.held(name, value, learned))
+        if value is not None and learned:
+            self._hold(f"{name}_shift", torch.zeros_like(value), learned=True)
+
+    def _setting(self, name: str) -> Tensor:
+        shift = getattr(self, f"{name}_shift") if name in self.learn else None
+        return settings.in_use(name, getattr(self, settings.GIVEN[name]), shift)
 
     @property
     def r(self) -> Tensor:
         """The dispersion, as given or as learned."""
-        return self.log_r.exp() if "r" in self.learn else self.given_r
+        return self._setting("r")
 
     @property
     def psf(self) -> Tensor | None:
         """The PSF, as given or as learned, normalised to sum 1."""
         psf = self._psf()
-        return None if psf is None else normalised(psf, spatial_rank(psf, self.ndim))
+        with self._validation():
+            return None if psf is None else normalised(psf, spatial_rank(psf, self.ndim))
 
     def _psf(self) -> Tensor | None:
-        if "psf" not in self.learn:
-            return self.given_psf
-        return self.log_psf.flatten(-spatial_rank(self.log_psf, self.ndim)).softmax(-1).view_as(self.log_psf)
+        return None if self.given_psf is None else self._setting("psf")
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Take r and the PSF in either form, so that one layer can calibrate them and another keep them."""
-        for name in ("r", "psf"):
-            given, log = f"{prefix}given_{name}", f"{prefix}log_{name}"
-            if name in self.learn and given in state_dict:
-                state_dict[log] = _logarithm(name, state_dict.pop(given))
-            elif name not in self.learn and log in state_dict:
-                state_dict[given] = state_dict.pop(log).exp()
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _validation(self) -> contextlib.AbstractContextManager[None]:
+        """The block in which checks do as `validate` says. A compiler skips them anyway."""
+        unchanged = self.validate or torch.compiler.is_compiling()
+        return contextlib.nullcontext() if unchanged else checks.trusting_values()
 
     def forward(
         self,
@@ -182,27 +192,34 @@ class NBADMM(nn.Module):
         mask: Values | None = None,
         background: Values | None = None,
         init: Values | None = None,
+        _ndim: int | None = None,  # These two are for `fit` and the adapters, whose data set the geometry.
+        _boundary: Boundary | None = None,
     ) -> Tensor:
         """The restored scene, never negative, in the shape of `counts`.
 
         `psf`, `r` and `tau` replace the layer's own for this call. `mask` is True where a pixel was
         observed, `background` adds to the blurred scene, and `init` replaces the smoothed start.
         """
-        seen = self._measurement(counts, psf, r, mask, background)
-        with _full_precision(seen.counts.device):
-            scale = Scale.of(seen)
-            field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
-            problem, state = self._unroll(seen, scale, field, init)
-            # A copy, which the caller may change in place.
-            scene = problem.grid.crop(state.scene()).clone(memory_format=torch.contiguous_format)
-            return scene.view(seen.shape)
+        with self._validation():
+            seen = self._measurement(counts, psf, r, mask, background, _ndim)
+            with _full_precision(seen.counts.device):
+                scale = Scale.of(seen)
+                field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
+                problem, state = self._unroll(seen, scale, field, init, _boundary)
+        # In a network that was cast to half precision, the next module expects the same.
+        cast = isinstance(counts, Tensor) and counts.dtype == self.log_tau.dtype
+        dtype = self.log_tau.dtype if cast else seen.counts.dtype
+        # A copy, which the caller may change in place.
+        scene = problem.grid.crop(state.scene()).clone(memory_format=torch.contiguous_format)
+        return scene.view(seen.shape).to(dtype)
 
     def schedule(self, counts: Values) -> Schedule:
         """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
-        seen = self._measurement(counts, None, None, None, None)
-        scale = Scale.of(seen)
-        factor, alpha, log_beta, _ = self._plan(seen, scale)
-        tau = factor * seen.mean(_tau_field(seen, scale, self.base_tau))
+        with self._validation():
+            seen = self._measurement(counts, None, None, None, None, None)
+            scale = Scale.of(seen)
+            factor, alpha, log_beta, _ = self._plan(seen, scale)
+            tau = factor * seen.mean(_tau_field(seen, scale, self.base_tau))
         shape = (self.iterations, *seen.shape[: -seen.ndim])
         return Schedule(tau.reshape(shape), alpha.reshape(shape), log_beta[..., 0].exp().reshape(shape))
 
@@ -213,14 +230,18 @@ class NBADMM(nn.Module):
         r: Values | None,
         mask: Values | None,
         background: Values | None,
+        ndim: int | None,
     ) -> Measurement:
         psf, r = self._psf() if psf is None else psf, self.r if r is None else r
-        return measurement(counts, psf, r, ndim=self.ndim, mask=mask, background=background)
+        if not self.validate:  # The updates would take a negative count as unobserved. −∞ becomes NaN.
+            counts = checks.as_float(counts, "counts")
+            counts = torch.where(counts < 0, counts * 0, counts)
+        return measurement(counts, psf, r, ndim=ndim or self.ndim, mask=mask, background=background)
 
     def _plan(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Per iteration and image: the factor on τ, α and the log-penalties. Then the start's width."""
-        raw = torch.cat([self.log_tau[:, None], self.raw_alpha[:, None], self.log_beta], 1).to(seen.counts)
-        raw, width = raw[:, None].expand(-1, seen.batch, -1), scale.start_width()
+        raw = torch.cat([self.log_tau[:, None], self._setting("alpha")[:, None], self.log_beta], 1)
+        raw, width = raw.to(seen.counts)[:, None].expand(-1, seen.batch, -1), scale.start_width()
         if self.guide is not None:
             offsets, log_stretch = self.guide.schedule_offsets(seen, scale)
             raw, width = raw + offsets, width * log_stretch.exp()
@@ -238,14 +259,15 @@ class NBADMM(nn.Module):
         )
 
     def _unroll(
-        self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None
+        self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None, boundary: str | None = None
     ) -> tuple[Problem, State]:
+        boundary = boundary or self.boundary
         factor, alpha, log_beta, width = self._plan(seen, scale)
-        problem = on_grid(seen, tau, self.boundary, axis_weights(self.spacing, seen.ndim))
+        problem = on_grid(seen, tau, boundary, axis_weights(self.spacing, seen.ndim))
         # As in the paper, β changes just before the image update, so proximal steps use the one before.
         rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
         if init is None:
-            start = nonnegative(smoothed(seen, scale, width, self.boundary))
+            start = nonnegative(smoothed(seen, scale, width, boundary))
         else:
             start = seen.field(init, "init").expand(seen.counts.shape)
             checks.check_finite(start, "init")
@@ -257,21 +279,17 @@ class NBADMM(nn.Module):
         state = run(state_from(start, problem), problem, rates[:early], updates, self.checkpoint)
         del start
         if self.guide is not None:
-            problem = problem._replace(tau=problem.tau * self.guide.tau_factor(state, problem, scale))
+            problem = problem._replace(tau=problem.tau * self.guide(state, problem, scale))
         return problem, run(state, problem, rates[early:], updates, self.checkpoint)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""
-        storage.write(Path(path), self._stored())
+        storage.save(self, Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Rebuild a layer from `save` or from a training checkpoint. No code in the file is run."""
-        stored = storage.read(Path(path))
-        try:
-            return cls._from_stored(stored)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path} does not hold a whole model: {' '.join(str(error).split())}") from error
+        return storage.load(cls, Path(path))
 
     @classmethod
     def pretrained(cls, psf: Values | None, r: Values, **options: Any) -> Self:
@@ -280,38 +298,45 @@ class NBADMM(nn.Module):
         `options` are the constructor's, except those that the training fixed: `iterations`, `alpha`,
         `sigma` and `adaptive`.
         """
-        return cls.load(_PRETRAINED)._retargeted(psf, r, **options)
+        layer = cls.load(_PRETRAINED)._retargeted(psf, r, **options)
+        assert layer.guide is not None
+        layer.guide.to(layer.log_tau).requires_grad_("tau" in layer.learn)
+        return layer
 
     def _retargeted(self, psf: Values | None, r: Values, **options: Any) -> Self:
-        """A new layer with these schedules, for another PSF and dispersion."""
-        fixed = {"iterations": self.iterations, "sigma": self.sigma, "adaptive": self.guide is not None}
-        with torch.random.fork_rng(devices=[]):
-            layer = type(self)(psf, r, alpha=0.0, **fixed, **options)  # type: ignore[arg-type]
-        schedules = ("log_tau", "raw_alpha", "log_beta", "guide.")
-        layer.load_state_dict({k: v for k, v in self.state_dict().items() if k.startswith(schedules)}, False)
+        """A new layer with these schedules and this very guide, for another PSF and dispersion."""
+        fixed: dict[str, Any] = {"iterations": self.iterations, "sigma": self.sigma, "adaptive": False}
+        layer = type(self)(psf, r, alpha=0.0, **fixed, **options)
+        with torch.no_grad():
+            layer.log_tau.copy_(self.log_tau)
+            layer.raw_alpha.copy_(self._setting("alpha"))
+            layer.log_beta.copy_(self.log_beta)
+        layer.guide, layer._defaults = self.guide, self._defaults
         return layer
 
-    def _stored(self) -> storage.Stored:
-        names = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing")
-        config = {name: getattr(self, name) for name in names} | {"adaptive": self.guide is not None}
-        return storage.Stored(config, dict(self.state_dict()))
+    def get_extra_state(self) -> Tensor:
+        """The version of the defaults, as a tensor for the state dict. No cast or average reaches it here."""
+        return self.log_tau.new_full((), self._defaults)
 
-    @classmethod
-    def _from_stored(cls, stored: storage.Stored) -> Self:
-        tensors, config = stored.tensors, stored.config
-        if config["iterations"] != len(tensors["log_tau"]):
-            raise ValueError("its schedules do not match its number of iterations")
-        for name, tensor in tensors.items():
-            if name != "given_r":
-                checks.check_finite(tensor, name)
-        r, psf = (tensors.get(f"given_{name}", tensors.get(f"log_{name}")) for name in ("r", "psf"))
-        if r is None:
-            raise ValueError("it has no r")
-        bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
-        with torch.random.fork_rng(devices=[]):
-            layer = cls(None if psf is None else torch.ones_like(psf), torch.ones_like(r), **bases, **config)
-        layer.load_state_dict(tensors, assign=True)
-        return layer
+    def set_extra_state(self, state: Tensor) -> None:
+        if state.is_meta:
+            return
+        version = round(checks.number(state, "the version of the layer's defaults", 0.5))
+        if version > DEFAULTS:
+            raise ValueError(
+                f"the schedules are for version {version} of the defaults, newer than the {DEFAULTS} that "
+                "this release has; upgrade nbadmm_torch"
+            )
+        self._defaults = version
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        migration.upgrade_state(state_dict, prefix)
+        settings.adapt(state_dict, prefix, self.learn)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        migration.upgrade_layer(self)
 
     def extra_repr(self) -> str:
         psf = None if (kernel := self._psf()) is None else "×".join(map(str, kernel.shape))
@@ -320,22 +345,6 @@ class NBADMM(nn.Module):
             f"psf={psf}, r={r}, iterations={self.iterations}, sigma={self.sigma:g}, learn={self.learn}, "
             f"boundary={self.boundary!r}, backend={self.backend!r}"
         )
-
-
-def _kept(value: Any, name: str) -> Tensor:
-    """A private copy of a constructor argument, unless the caller wants its gradient."""
-    if not isinstance(value, Tensor):
-        return checks.as_tensor(value, name).to(torch.get_default_dtype(), copy=True)
-    tensor = checks.as_float(value, name)
-    return tensor if tensor.requires_grad else tensor.clone()
-
-
-def _logarithm(name: str, value: Tensor) -> Tensor:
-    """r or the PSF in the form in which it is learned."""
-    checks.check_finite(value, f"{name}, to be learned,")
-    if name == "r":
-        return value.log()
-    return (value / value.detach().max()).clamp(min=1e-6).log()  # A zero could never grow.
 
 
 def _tau_field(seen: Measurement, scale: Scale, tau: Values | None) -> Tensor:

@@ -8,15 +8,23 @@ A change of format raises `VERSION` and makes `read` migrate every earlier one.
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import atomic_write
+from nbadmm_torch._layer import migration
 
-VERSION = 1
+if TYPE_CHECKING:
+    from nbadmm_torch._layer.module import NBADMM
+
+Layer = TypeVar("Layer", bound="NBADMM")
+
+VERSION = 2
 _KEY = "nbadmm_torch"
+_CONFIG = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing", "validate")
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,47 @@ class Stored:
     tensors: dict[str, Tensor]
     training: dict[str, Any] | None = None
     optimizer: dict[str, Tensor] = field(default_factory=dict)
+
+    @staticmethod
+    def of(layer: "NBADMM") -> "Stored":
+        config = {name: getattr(layer, name) for name in _CONFIG} | {"adaptive": layer.guide is not None}
+        return Stored(config, dict(layer.state_dict()))
+
+
+def save(layer: "NBADMM", path: Path) -> None:
+    stored = Stored.of(layer)
+    if altered := [name for name in stored.tensors if name.endswith("_orig") or "parametrizations." in name]:
+        raise ValueError(
+            f"a model file cannot hold the pruned or parametrised {altered[0]}; first make the change "
+            "permanent, with torch.nn.utils.prune.remove or parametrize.remove_parametrizations"
+        )
+    write(path, stored)
+
+
+def load(kind: type[Layer], path: Path) -> Layer:
+    with torch.device("cpu"):
+        stored = read(path)
+        try:
+            return _rebuilt(kind, stored)
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{path} does not hold a whole model: {' '.join(str(error).split())}") from error
+
+
+def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
+    tensors, config = stored.tensors, stored.config
+    if config["iterations"] != len(tensors["log_tau"]):
+        raise ValueError("its schedules do not match its number of iterations")
+    if "given_r" not in tensors:
+        raise ValueError("it has no r")
+    for name, tensor in tensors.items():
+        if name != "given_r":
+            checks.check_finite(tensor, name)
+    psf = torch.ones_like(tensors["given_psf"]) if "given_psf" in tensors else None
+    bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
+    with torch.random.fork_rng(devices=[]):
+        layer = kind(psf, torch.ones_like(tensors["given_r"]), **bases, **config)
+    layer.load_state_dict(tensors, assign=True)
+    return layer
 
 
 def write(path: Path, stored: Stored) -> None:
@@ -65,4 +114,7 @@ def read(path: Path) -> Stored:
     def group(prefix: str) -> dict[str, Tensor]:
         return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
 
-    return Stored(config, group("layer."), training, group("optimizer."))
+    state = group("layer.")
+    if version == 1:
+        migration.upgrade_state(state)
+    return Stored(config, state, training, group("optimizer."))

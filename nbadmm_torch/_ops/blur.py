@@ -68,7 +68,7 @@ def blur(
     blurred = grid.crop(torch.fft.irfftn(spectrum, grid.shape, grid.axes))
     # Without negative inputs, a negative result is round-off. Remove it, but keep the linear gradient.
     unsigned = (image.amin(grid.axes, keepdim=True) >= 0) & (kernel.amin(grid.axes, keepdim=True) >= 0)
-    return blurred - blurred.detach().clamp(max=0) * unsigned
+    return blurred - blurred.detach().clamp(max=0.0) * unsigned
 
 
 def spatial_rank(psf: Tensor | None, ndim: int | None) -> int:

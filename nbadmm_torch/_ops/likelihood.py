@@ -1,5 +1,6 @@
 """The negative binomial distribution with mean μ and variance μ + μ²/r."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,15 +44,23 @@ def sample_counts(mean: Values, r: Values, *, generator: torch.Generator | None 
     rate, shape = torch.broadcast_tensors(_without_round_off(mean.detach()), r.detach())
     poisson = shape.isinf()
     shape = torch.where(poisson, 1, shape)
-    # The public Gamma distribution takes no generator; this is the function that it calls.
-    gain = torch._standard_gamma(shape, generator=generator) / shape
+    gain = _standard_gamma(shape, generator) / shape
     return torch.poisson(torch.where(poisson, rate, rate * gain), generator=generator)
+
+
+def _standard_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The public Gamma distribution takes no generator, so use the function that it calls, or else NumPy."""
+    try:
+        return torch._standard_gamma(shape, generator=generator)
+    except (AttributeError, TypeError):
+        seed = int(torch.randint(2**62, (), generator=generator, device=shape.device))
+        return checks.like(shape, np.random.default_rng(seed).standard_gamma(shape.numpy(force=True)), "r")
 
 
 def _without_round_off(mean: Tensor) -> Tensor:
     checks.check_finite(mean, "mean")
     if mean.numel():
-        slack = ROUND_OFF * mean.detach().max().clamp(min=1)
+        slack = ROUND_OFF * mean.detach().max().clamp(min=1.0)
         checks.check_nonnegative(torch.where(mean < -slack, mean, 0), "mean")
     return nonnegative(mean)
 

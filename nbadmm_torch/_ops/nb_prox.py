@@ -90,16 +90,16 @@ def _beyond_outer_root(h: _Cubic) -> tuple[Tensor, Tensor]:
     """A start just outside a non-negative outer root, and whether that root is the left one."""
     tiny = torch.finfo(h.c3.dtype).tiny
     c3 = h.c3.clamp(min=tiny)
-    pivot = (-h.c2).clamp(min=0) / (3 * c3)  # The inflection, or zero if that is negative.
+    pivot = (-h.c2).clamp(min=0.0) / (3 * c3)  # The inflection, or zero if that is negative.
     value, slope = h.value_and_slope(pivot)
     # The distance t to the root solves c3 t³ + bend t² + slope t = gap. Dropping a term bounds it.
-    gap, bend = value.abs(), h.c2.clamp(min=0)
+    gap, bend = value.abs(), h.c2.clamp(min=0.0)
     half = (slope.abs() + (slope.square() + 4 * bend * gap).sqrt()) / 2 + tiny
     quadratic_bound = torch.where(slope > 0, gap / half, half / bend)
-    cubic_bound = (gap / c3) ** (1 / 3) + ((-slope).clamp(min=0) / c3).sqrt()
+    cubic_bound = (gap / c3) ** (1 / 3) + ((-slope).clamp(min=0.0) / c3).sqrt()
     reach = torch.minimum(quadratic_bound, cubic_bound)
     on_left = value > 0
-    return torch.where(on_left, (pivot - reach).clamp(min=0), pivot + reach), on_left
+    return torch.where(on_left, (pivot - reach).clamp(min=0.0), pivot + reach), on_left
 
 
 def _left_root(h: _Cubic, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +112,7 @@ def _left_root(h: _Cubic, right: Tensor) -> tuple[Tensor, Tensor]:
     total = (h.c1 / h.c3 - product) / right
     discriminant = total.square() - 4 * product
     exists = (h.c2 < 0) & (h.c1 > 0) & (total > 0) & (discriminant > 0)
-    return 2 * product / (total + discriminant.clamp(min=0).sqrt()), exists
+    return 2 * product / (total + discriminant.clamp(min=0.0).sqrt()), exists
 
 
 def _objective_rise(low: Tensor, high: Tensor, u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Batches that depend on the seed and the step alone, so that resumed and distributed runs repeat."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._training.losses import layer_in, prediction_loss, supervised_loss
 
@@ -46,30 +44,20 @@ def _sample(item: Any) -> dict[str, Tensor]:
     rank = sample["counts"].ndim  # With one rank, values still line up once they are batched.
     sample = {name: value.reshape((1,) * (rank - value.ndim) + value.shape) for name, value in sample.items()}
     if "clean" not in sample:
-        sample["hidden"] = torch.rand(sample["counts"].shape) < _HIDDEN_SHARE
+        sample["hidden"] = torch.rand(sample["counts"].shape, device="cpu") < _HIDDEN_SHARE
     return sample
 
 
 def loss_on(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
     """The supervised loss if the batch has clean images, else that of its hidden pixels."""
     layer = layer_in(model)
-    arguments = {name: value.to(layer.log_tau.device) for name, value in batch.items()}
+    arguments: dict[str, Any] = {name: value.to(layer.log_tau.device) for name, value in batch.items()}
     for name in {"r", "psf"} & set(layer.learn):  # The layer's own are the ones being learned.
         arguments.pop(name, None)
     counts = arguments.pop("counts")
-    with _rank_pinned(layer):
-        if "clean" in arguments:
-            clean = arguments.pop("clean")
-            return supervised_loss(model(counts, **arguments), clean)
-        return prediction_loss(model, counts, arguments.pop("hidden"), arguments)
-
-
-@contextmanager
-def _rank_pinned(layer: NBADMM) -> Iterator[None]:
-    """A batch of PSFs has leading axes, so their rank no longer tells the layer its own."""
-    given = layer.ndim
-    layer.ndim = spatial_rank(layer._psf(), given)
-    try:
-        yield
-    finally:
-        layer.ndim = given
+    if "psf" in arguments and layer.ndim is None:  # A batch of PSFs has leading axes, which hide their rank.
+        arguments["_ndim"] = spatial_rank(layer.given_psf, None)
+    if "clean" in arguments:
+        clean = arguments.pop("clean")
+        return supervised_loss(model(counts, **arguments), clean)
+    return prediction_loss(model, counts, arguments.pop("hidden"), arguments)

@@ -10,12 +10,15 @@ from torch import Tensor
 
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.settings import GIVEN
+
+_FREE = ("backend", "checkpoint", "validate")  # These change no result, so a run may resume with others.
 
 
 def save(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, training: dict[str, Any]) -> None:
     state = optimizer.state_dict()["state"]
     moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
-    storage.write(path, dataclasses.replace(layer._stored(), training=training, optimizer=moments))
+    storage.write(path, dataclasses.replace(storage.Stored.of(layer), training=training, optimizer=moments))
 
 
 def resume(
@@ -25,14 +28,15 @@ def resume(
     stored = storage.read(path)
     if stored.training is None:
         raise ValueError(f"{path} is a saved model, not a checkpoint; load it and train it to another path")
-    ours = layer._stored()
+    ours = storage.Stored.of(layer)
     for name, value in json.loads(json.dumps(settings | ours.config)).items():
-        theirs = (stored.training | stored.config)[name]
-        if theirs != value and name not in ("backend", "checkpoint"):  # Those two change no result.
+        if name not in _FREE and (theirs := (stored.training | stored.config)[name]) != value:
             raise ValueError(f"cannot resume {path}: it was trained with {name}={theirs}, not {value}")
-    for name in ("given_psf", "given_r", "base_tau", "base_beta"):
-        if not _same(stored.tensors.get(name), ours.tensors.get(name)):
-            raise ValueError(f"cannot resume {path}: it was trained with another {name.split('_')[1]}")
+    # Where r or the PSF is learned, the file has what became of the first guess.
+    fixed = [GIVEN[name] for name in ("psf", "r") if name not in layer.learn]
+    for key in (*fixed, "base_tau", "base_beta"):
+        if not _same(stored.tensors.get(key), ours.tensors.get(key)):
+            raise ValueError(f"cannot resume {path}: it was trained with another {key.split('_')[1]}")
     try:
         layer.load_state_dict(stored.tensors)
     except RuntimeError as error:

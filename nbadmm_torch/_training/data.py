@@ -44,7 +44,7 @@ class ImageFolder(VisionDataset):
             planes = torch.from_numpy(grey_planes(read_image(self.files[index])))
             if planes.nbytes * len(self) <= _CACHE_BYTES:
                 self._decoded[index] = planes
-        image = tv_tensors.Image(planes[torch.randint(len(planes), (1,))])
+        image = tv_tensors.Image(planes[torch.randint(len(planes), (1,), device="cpu")])
         return image if self.transform is None else self.transform(image)
 
 
@@ -118,4 +118,4 @@ def _draw(value: float | Range | Callable[[], float], name: str) -> float:
         return float(value)
     if len(value) != 2 or not 0 < value[0] <= value[1] < math.inf:
         raise ValueError(f"a range of {name} must be (low, high) with 0 < low ≤ high < inf, got {value}")
-    return value[0] * (value[1] / value[0]) ** torch.rand(()).item()
+    return value[0] * (value[1] / value[0]) ** torch.rand((), device="cpu").item()

@@ -39,12 +39,15 @@ def holdout_loss(
 
 def prediction_loss(model: nn.Module, counts: Tensor, hidden: Tensor, arguments: dict[str, Any]) -> Tensor:
     layer, mask = layer_in(model), arguments.get("mask")
-    observed = torch.ones_like(hidden) if mask is None else as_mask(mask).expand_as(hidden)
+    with layer._validation():
+        observed = torch.ones_like(hidden) if mask is None else as_mask(mask).to(hidden).expand_as(hidden)
     hidden, shown = hidden & observed, ~hidden & observed
     counts = torch.where(observed, counts, 0)
     scene = model(torch.where(hidden, 0, counts), **arguments | {"mask": shown})
     psf, background = arguments.get("psf"), arguments.get("background")
-    mean = blur(scene, layer.psf if psf is None else psf, boundary=layer.boundary, ndim=layer.ndim)
+    ndim = arguments.get("_ndim", layer.ndim)
+    with layer._validation():
+        mean = blur(scene, layer.psf if psf is None else psf, boundary=layer.boundary, ndim=ndim)
     error = (
         mean + checks.like(mean, 0 if background is None else background, "background") - counts
     ).square()
