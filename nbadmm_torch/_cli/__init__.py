@@ -1,6 +1,9 @@
 """The `nbadmm` command. Commands import torch only once they run, so that `--help` is instant."""
 
+from typing import Any
+
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from nbadmm_torch._cli.demo import demo
 from nbadmm_torch._cli.restore import restore
@@ -8,14 +11,34 @@ from nbadmm_torch._cli.shared import reporting
 from nbadmm_torch._cli.simulate import simulate
 from nbadmm_torch._cli.train import train
 
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """Typer's help shows a type beside a flag, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
 app = typer.Typer(
+    cls=_Group,
     help="Restore blurred, noisy photon-count images.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 for _command in (demo, restore, train, simulate):
-    app.command()(reporting(_command))
+    app.command(cls=_Command)(reporting(_command))
 
 
 def main() -> None:

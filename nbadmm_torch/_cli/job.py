@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import typer
 
 import nbadmm_torch as nb
 from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
+from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._files import Picture, check_writable, read_image, write_image
 from nbadmm_torch._ops.blur import spatial_rank
@@ -31,6 +33,8 @@ class Job:
     ndim: int | None
     spacing: list[float] | None
     dtype: str
+    device: torch.device
+    mapped: bool  # Whether files may be mapped instead of read.
     force: bool
 
     def with_files(self, model: Path | None, frames: Path | None) -> "Job":
@@ -39,14 +43,14 @@ class Job:
             layer = nb.NBADMM.load(model)
             job = replace(job, options=job.options | {"regulariser": layer})
         if frames is not None:
-            job = replace(job, options=job.options | {"frames": read_image(frames).data})
+            job = replace(job, options=job.options | {"frames": read_image(frames, mapped=self.mapped).data})
         return job
 
     def run(self, source: Path, target: Path, figure: Path | None) -> dict[str, Any]:
         check_output(target, force=self.force)
         if figure is not None:
             check_figure(figure, self.force)
-        picture, start = read_image(source, **self.reading), time.perf_counter()
+        picture, start = read_image(source, mapped=self.mapped, **self.reading), time.perf_counter()
         check_writable(target, picture, self.dtype)
         psf = self._psf_for(picture)
         ndim = self.ndim or self._rank(psf)
@@ -62,8 +66,11 @@ class Job:
         with shared.progress_bar(source.name) as advance:
             shown = time.monotonic() + 2  # Quick work shows no bar.
             result = nb.restore(
-                image, **options, progress=lambda done: advance(done) if time.monotonic() > shown else None
+                placed(image, self.device),
+                **options,
+                progress=lambda done: advance(done) if time.monotonic() > shown else None,
             )
+        result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
         restored = replace(picture, data=result.image.transpose(np.argsort(order)))
         write_image(target, restored, force=self.force, dtype=self.dtype)
         if figure is not None:
@@ -105,11 +112,11 @@ class Job:
                 return
 
 
-def number_or_file(value: str | Path) -> float | Picture:
+def number_or_file(value: str | Path, mapped: bool) -> float | Picture:
     try:
-        return float(value) if isinstance(value, str) else read_image(value)
+        return float(value) if isinstance(value, str) else read_image(value, mapped=mapped)
     except ValueError:
-        return read_image(Path(value))
+        return read_image(Path(value), mapped=mapped)
 
 
 def write_report(path: Path, content: Any, force: bool) -> None:

@@ -40,7 +40,7 @@ def read_one_psf(file: Path | None, sigma: str | None) -> np.ndarray | None:
 
 
 def _from_file(file: Path) -> Picture:
-    picture = read_image(file)
+    picture = read_image(file, mapped=False)
     stacked = [a for a, n in zip(picture.axes, picture.data.shape, strict=True) if n > 1 and a not in "YXS"]
     axes = "".join("C" if axis == "C" else "Z" for axis in stacked) + "YX"
     if axes.count("Z") > 1:

@@ -50,6 +50,7 @@ def restore(
     hdu: Annotated[str | None, _option(_FILES, "The FITS extension of IN, by number or name.")] = None,
     decimal: Annotated[str | None, _option(_FILES, "The decimal mark of a text matrix: . or ,")] = None,
     max_gib: Annotated[float, _option(_FILES, "Refuse an input that decodes to more.", min=0)] = 4.0,
+    device: shared.Device = "cpu",
     force: shared.Force = False,
 ) -> None:
     """Restore a file or a folder. Whatever is not given is estimated from each image."""
@@ -69,6 +70,7 @@ def restore(
     if model is not None and regulariser != "auto":
         raise ValueError("give --model or --regulariser, not both")
 
+    from nbadmm_torch._cli.device import usable_device
     from nbadmm_torch._cli.job import Job, number_or_file, write_report
     from nbadmm_torch._cli.psf import read_psf
 
@@ -81,14 +83,17 @@ def restore(
         "tile": tile,
     }
     maps = {"gain": gain, "offset": offset, "background": background, "mask": mask}
+    mapped = not shared.same_file(source, output)
     job = Job(
         options=options | {"regulariser": regulariser},
-        maps={name: number_or_file(value) for name, value in maps.items() if value is not None},
+        maps={name: number_or_file(value, mapped) for name, value in maps.items() if value is not None},
         reading={"max_bytes": int(min(2**32, max_gib) * 2**30), "hdu": hdu, "decimal": decimal},
         psf=read_psf(psf, psf_sigma, ndim),
         ndim=ndim,
         spacing=None if spacing is None else shared.numbers(spacing, "--spacing"),
         dtype=dtype,
+        device=usable_device(device, dtype),
+        mapped=mapped,
         force=force,
     ).with_files(model, frames)
 

@@ -15,6 +15,7 @@ PsfFile = Annotated[Path | None, typer.Option("--psf", help="A file with the poi
 PsfSigma = Annotated[
     str | None, typer.Option(help="A Gaussian PSF instead: its width in pixels, or one per axis as Z,Y,X.")
 ]
+Device = Annotated[str, typer.Option(help="Where to compute: cpu, cuda, cuda:1, mps and so on.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the random numbers.")]
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
@@ -67,6 +68,11 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
             say(label, f"{done:.0%}")
 
     yield log
+
+
+def same_file(source: Path, output: Path) -> bool:
+    """If so, `source` must not be read by mapping it: Windows refuses to replace a mapped file."""
+    return source.exists() and output.exists() and source.samefile(output)
 
 
 def numbers(text: str, option: str) -> list[float]:

@@ -31,7 +31,8 @@ def simulate(
 
     check_output(output, force=force)
     shared.photographs_expected()
-    picture, kernel = read_image(source), read_one_psf(psf, psf_sigma)
+    picture = read_image(source, mapped=not shared.same_file(source, output))
+    kernel = read_one_psf(psf, psf_sigma)
     dtype = "uint16" if output.suffix.lower() == ".png" else "float32"
     check_writable(output, picture, dtype)
     order = shared.space_last(picture.axes, 2 if kernel is None else kernel.ndim)

@@ -34,6 +34,7 @@ def train(
     lr: Annotated[float, typer.Option(help="The learning rate.")] = 0.08,
     every: Annotated[int, typer.Option(min=1, help="Steps between checkpoints.")] = 100,
     seed: shared.Seed = 0,
+    device: shared.Device = "cpu",
     resume: Annotated[bool, typer.Option("--resume", help="Continue from the output file.")] = False,
 ) -> None:
     """Learn the schedules from a folder of images. Also runs under `torchrun -m nbadmm_torch`."""
@@ -41,10 +42,11 @@ def train(
     from torchvision.transforms import v2
 
     import nbadmm_torch as nb
+    from nbadmm_torch._cli.device import usable_device
     from nbadmm_torch._cli.psf import read_one_psf
     from nbadmm_torch._training import mixture
 
-    kernel = read_one_psf(psf, psf_sigma)
+    place, kernel = usable_device(device), read_one_psf(psf, psf_sigma)
     if mixed and (self_supervised or kernel is not None):
         raise ValueError("--mixed draws its own blur and noise, so it takes no PSF and needs clean images")
     if kernel is not None and kernel.ndim != 2:
@@ -60,7 +62,7 @@ def train(
         None if f is None else nb.ImageFolder(f, v2.Compose(stages)) for f in (folder, validation)
     )
     torch.manual_seed(seed)
-    layer = nb.NBADMM(kernel, r, iterations=iterations, adaptive=adaptive)
+    layer = nb.NBADMM(kernel, r, iterations=iterations, adaptive=adaptive).to(place)
 
     if launched := "WORLD_SIZE" in os.environ:
         torch.distributed.init_process_group("gloo")

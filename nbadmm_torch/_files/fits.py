@@ -21,13 +21,13 @@ GZIP = b"\x1f\x8b"
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "INHERIT", "NEXTEND")
 
 
-def read(path: Path, max_bytes: int, hdu: int | str | None) -> Picture:
+def read(path: Path, max_bytes: int, hdu: int | str | None, mapped: bool) -> Picture:
     with path.open("rb") as file:
         zipped = file.read(2) == GZIP
     with (
         _astropy(path) as fits,
         gzip.open(path) if zipped else path.open("rb") as stream,
-        fits.open(stream, do_not_scale_image_data=True) as hdus,
+        fits.open(stream, memmap=None if mapped else False, do_not_scale_image_data=True) as hdus,
     ):
         chosen = _choose(path, hdus, hdu)
         header = _repaired(chosen.header)

@@ -33,7 +33,12 @@ READABLE = tuple(ending for endings in _ENDINGS.values() for ending in endings)
 
 
 def read_image(
-    path: Path, *, max_bytes: int = MAX_BYTES, hdu: int | str | None = None, decimal: str | None = None
+    path: Path,
+    *,
+    max_bytes: int = MAX_BYTES,
+    hdu: int | str | None = None,
+    decimal: str | None = None,
+    mapped: bool = True,
 ) -> Picture:
     """Read an image, or raise `FileError`.
 
@@ -42,6 +47,7 @@ def read_image(
         max_bytes: A file whose pixels would take more than this is refused before it is decoded.
         hdu: For FITS, the number or name of the HDU. By default, the first that holds an image.
         decimal: For text, the decimal mark, "." or ",". By default it is told from the numbers.
+        mapped: Whether the pixels may be mapped from the file, which then stays in use while they are.
     """
     if decimal not in (None, ".", ","):
         raise FileError(path, f"--decimal must be '.' or ',', not {decimal!r}")
@@ -49,11 +55,11 @@ def read_image(
     try:
         match kind:
             case "TIFF":
-                picture = tiff.read(path, max_bytes)
+                picture = tiff.read(path, max_bytes, mapped)
             case "FITS":
-                picture = fits.read(path, max_bytes, hdu)
+                picture = fits.read(path, max_bytes, hdu, mapped)
             case "NPY":
-                picture = npy.read(path, max_bytes)
+                picture = npy.read(path, max_bytes, mapped)
             case "PNG":
                 picture = raster.read_png(path, max_bytes)
             case "JPEG":

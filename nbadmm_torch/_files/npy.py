@@ -12,7 +12,7 @@ from nbadmm_torch._files.problems import FileError, check_claim
 ENDINGS = (".npy",)
 
 
-def read(path: Path, max_bytes: int) -> Picture:
+def read(path: Path, max_bytes: int, mapped: bool) -> Picture:
     with path.open("rb") as file:
         # Version 3 differs from 2 only in the encoding of field names, and records are refused anyway.
         first = npy_format.read_magic(file) == (1, 0)
@@ -22,7 +22,7 @@ def read(path: Path, max_bytes: int) -> Picture:
         check_claim(path, shape, dtype, max_bytes)
         if file.tell() + math.prod(shape) * dtype.itemsize > path.stat().st_size:
             raise FileError(path, "truncated NPY file: it ends before its pixels do")
-    data = np.load(path, mmap_mode="r", allow_pickle=False)
+    data = np.load(path, mmap_mode="r" if mapped else None, allow_pickle=False)
 
     # The file names no axes. No stack is 3 or 4 pixels wide, so such a last axis is colour.
     if data.ndim < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) <= 4:

@@ -25,7 +25,7 @@ _LOSS = re.compile(
 _PRIVATE_TAG = re.compile(r"TiffTag [3-6]\d{4} ")
 
 
-def read(path: Path, max_bytes: int) -> Picture:
+def read(path: Path, max_bytes: int, mapped: bool) -> Picture:
     with captured_log("tifffile") as log, tifffile.TiffFile(path) as file:
         _check_log(path, log)
         for pixels in ome_pixels(file):  # Ahead of tifffile, which makes a list of every plane claimed.
@@ -40,7 +40,7 @@ def read(path: Path, max_bytes: int) -> Picture:
         check_claim(path, series.shape, series.dtype, max_bytes)
         _check_extent(path, series)
         _check_log(path, log)
-        picture = Picture(_pixels(path, file, series), name_axes(series.axes))
+        picture = Picture(_pixels(path, file, series, mapped), name_axes(series.axes))
         _check_log(path, log)
 
         if page.photometric == PHOTOMETRIC.PALETTE and not _shows_counts(file, page):
@@ -94,7 +94,7 @@ def _fits_ome(axes: str) -> bool:
     return re.fullmatch("[TZC]*(YX|YXS|SYX)", axes) is not None
 
 
-def _pixels(path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> np.ndarray:
+def _pixels(path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries, mapped: bool) -> np.ndarray:
     offset = series.dataoffset
     if (
         offset is None
@@ -105,6 +105,8 @@ def _pixels(path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries
         return series.asarray()
     if offset + series.nbytes > file.filehandle.size:
         raise FileError(path, "truncated TIFF file: it ends before its pixels do")
+    if not mapped:
+        return series.asarray()
     return np.memmap(path, series.dtype.newbyteorder(file.byteorder), "r", offset, series.shape)
 
 
