@@ -16,3 +16,11 @@ def data():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "cuda", "mps"])
+def device(request):
+    """Each device that this machine has."""
+    if not getattr(torch, request.param).is_available():
+        pytest.skip(f"there is no {request.param} device")
+    return request.param

@@ -85,6 +85,13 @@ def test_imports_stay_light(code, absent):
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
+@pytest.mark.parametrize("command", ["", "demo", "restore", "simulate", "train"])
+def test_flags_are_shown_without_a_type(nbadmm, command):
+    text = nbadmm(f"{command} --help").stdout
+    assert "Show this message" in text
+    assert "bool" not in text.lower()
+
+
 def test_a_missing_extra_says_what_to_install(nbadmm, images, monkeypatch):
     monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
     assert "pip install '.[fits]'" in nbadmm("restore images/0.tif -o out.fits", code=1).stderr

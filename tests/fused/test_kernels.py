@@ -1,6 +1,10 @@
 import math
 import multiprocessing
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -70,6 +74,30 @@ def test_threads_change_nothing(two_threads):
     torch.set_num_threads(1)
     for other in (*concurrent, run()):
         torch.testing.assert_close(other, threaded, atol=1e-2, rtol=1e-3)
+
+
+THREAD_COUNT = """
+import os, numba, torch, nbadmm_torch as nb
+torch.set_num_threads(2)
+counts = torch.ones(256, 256)
+nb.NBADMM(None, 10, learn=(), backend="torch")(counts)
+from nbadmm_torch._fused.linear import pack
+before = len(os.listdir("/proc/self/task"))
+pack(0, counts.numpy()[None], counts.numpy()[None], torch.ones(1, 256, 512).numpy())
+started = len(os.listdir("/proc/self/task")) - before
+print(numba.threading_layer(), started, numba.get_num_threads(), torch.get_num_threads())
+"""
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="threads cannot be listed here")
+def test_the_kernels_start_no_more_threads_than_torch_allows():
+    environment = os.environ | {"NUMBA_NUM_THREADS": "16"}
+    output = subprocess.check_output([sys.executable, "-c", THREAD_COUNT], env=environment, text=True)
+    pool, started, *settings = output.split()
+    if pool == "workqueue":
+        pytest.skip("Numba's fallback pool starts all its threads, and leaves the surplus idle")
+    assert int(started) <= 1
+    assert settings == ["16", "2"]
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")

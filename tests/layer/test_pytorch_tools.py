@@ -1,3 +1,6 @@
+import math
+
+import onnxruntime
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -41,6 +44,25 @@ def test_export(layer, counts):
     exported = torch.export.export(layer, (counts,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)).module()
     longer = torch.cat([counts, counts * 2])
     torch.testing.assert_close(exported(longer), layer(longer), **CLOSE)
+
+
+def test_one_export_serves_smaller_images_that_are_padded_and_masked():
+    layer, counts = nb.NBADMM(PSF, 10, iterations=3), measured(height=40)
+    canvas, mask = torch.zeros(48, 56), torch.zeros(48, 56, dtype=torch.bool)
+    exported = torch.export.export(layer, (canvas,), {"mask": mask}).module()
+    canvas[:40], mask[:40] = counts, True
+    torch.testing.assert_close(exported(canvas, mask=mask)[:28], layer(counts)[:28], atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "options", [{"psf": PSF, "r": 10}, {"psf": None, "r": math.inf, "adaptive": True, "boundary": "periodic"}]
+)
+def test_onnx(options, counts, tmp_path):
+    layer = nb.NBADMM(**options, iterations=2).eval()
+    torch.onnx.export(layer, (counts,), tmp_path / "layer.onnx", dynamo=True)
+    session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
+    (image,) = session.run(None, {"counts": 3 * counts.numpy()})
+    torch.testing.assert_close(torch.from_numpy(image), layer(3 * counts), **CLOSE)
 
 
 def test_vmap_grad_and_jvp(layer, counts):

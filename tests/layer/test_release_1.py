@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import nbadmm_torch as nb
+from nbadmm_torch._layer import module
 
 FOLDER = Path(__file__).parent / "fixtures" / "release-1"
 THEN = torch.load(FOLDER / "results.pt", weights_only=True)
@@ -24,7 +25,14 @@ BUILDERS = {
 WHOLE = [name for name in BUILDERS if name != "pretrained"]
 
 
+@pytest.fixture(autouse=True)
+def later_defaults(monkeypatch):
+    """New layers get a later version of the defaults, which no stored one may take on."""
+    monkeypatch.setattr(module, "DEFAULTS", max(module.DEFAULTS, 2))
+
+
 def assert_as_then(layer, name):
+    assert layer._defaults == 1
     torch.testing.assert_close(layer(THEN["counts"]), THEN["outputs"][name], atol=2e-3, rtol=0)
 
 
@@ -54,7 +62,7 @@ def test_a_pickle_is_a_whole_layer(name, tmp_path):
     assert_as_then(layer, name)
     assert vars(layer).keys() == vars(new).keys()
     assert list(dict(layer.named_parameters())) == list(dict(new.named_parameters()))
-    assert [type(module) for module in layer.modules()] == [type(module) for module in new.modules()]
+    assert list(map(type, layer.modules())) == list(map(type, new.modules()))
     layer.save(tmp_path / "again")
     assert_as_then(nb.NBADMM.load(tmp_path / "again"), name)
 

@@ -114,6 +114,15 @@ def test_folder_and_transform(tmp_path):
     assert len(nb.fit(nb.NBADMM(PSF, 5), data, steps=2).loss) == 2
 
 
+def test_a_batch_of_psfs_leaves_the_layers_ndim_alone():
+    layer, seen = nb.NBADMM(None, 10, iterations=2), []
+    layer.register_forward_pre_hook(lambda layer, _: seen.append(layer.ndim))
+    data = [{"counts": measured(), "psf": PSF}]
+    found = nb.fit(layer, data, steps=2, batch_size=2)
+    assert found == nb.fit(nb.NBADMM(None, 10, iterations=2, ndim=2), data, steps=2, batch_size=2)
+    assert seen == [None, None]
+
+
 def test_a_crop_is_a_crop_of_the_whole_blurred_image():
     sample = nb.Degrade(torch.tensor([[0.0, 0, 1]]), math.inf, crop=4)(
         torch.arange(900.0).expand(1, 9, -1) * 1e5
