@@ -15,6 +15,7 @@ Values: TypeAlias = Tensor | np.ndarray | float
 Boundary: TypeAlias = Literal["open", "periodic"]
 Backend: TypeAlias = Literal["auto", "torch", "fused"]
 
+_NUMBER = (int, float)  # A union would stop the compiler of torch 2.6.
 _TRUSTING = ContextVar("trusting", default=False)
 
 
@@ -41,14 +42,14 @@ def as_float(value: Any, name: str) -> Tensor:
 
 def like(reference: Tensor, value: Any, name: str) -> Tensor:
     """`value` with the dtype and device of `reference`."""
-    if isinstance(value, int | float):
+    if isinstance(value, _NUMBER):
         return torch.full((), value, dtype=reference.dtype, device=reference.device)
     return as_tensor(value, name).to(reference)
 
 
 def operands(**named: Any) -> list[Tensor]:
     """The arguments of an elementwise operation, on one device, in one precision, able to broadcast."""
-    given = {name: as_float(v, name) for name, v in named.items() if not isinstance(v, int | float)}
+    given = {name: as_float(v, name) for name, v in named.items() if not isinstance(v, _NUMBER)}
     shaped = [t for t in given.values() if t.ndim] or list(given.values()) or [torch.zeros(())]
     reference = max(shaped, key=lambda tensor: tensor.element_size())
     tensors = [like(reference, given.get(name, value), name) for name, value in named.items()]
@@ -134,7 +135,7 @@ def check_range(values: Tensor, name: str, expected: str, low: float, high: floa
     values = _unwrapped(values.detach())
     if not _holds_values(values):
         return
-    for found in torch.stack(torch.aminmax(values)).tolist():
+    for found in map(float, torch.stack(torch.aminmax(values)).cpu()):
         if not low <= found <= high:
             raise ValueError(f"{name} must be {expected}, found {found:g}")
 

@@ -41,6 +41,12 @@ def test_compile_generates_code(counts):
 
 
 def test_export(layer, counts):
+    exported = torch.export.export(layer, (counts,)).module()
+    torch.testing.assert_close(exported(counts * 2), layer(counts * 2), **CLOSE)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace a real FFT of symbolic shape")
+def test_export_with_any_batch_size(layer, counts):
     exported = torch.export.export(layer, (counts,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)).module()
     longer = torch.cat([counts, counts * 2])
     torch.testing.assert_close(exported(longer), layer(longer), **CLOSE)
