@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import nbadmm_torch as nb
-from tests.scenes import PSF, measured
+from tests.scenes import PSF, measured, psnr, scene
 
 CLOSE = {"atol": 2e-3, "rtol": 1e-3}
 
@@ -52,12 +52,25 @@ def test_export_with_any_batch_size(layer, counts):
     torch.testing.assert_close(exported(longer), layer(longer), **CLOSE)
 
 
+def test_learned_settings_and_no_validation_trace_too(counts):
+    torch.compiler.reset()
+    layer = nb.NBADMM(PSF, 10, iterations=1, learn=("alpha", "r", "psf"), validate=False)
+    for traced in (
+        torch.compile(layer, fullgraph=True, backend="eager"),
+        torch.export.export(layer, (counts,)).module(),
+        lambda counts: torch.func.functional_call(layer, layer.state_dict(), counts),
+    ):
+        torch.testing.assert_close(traced(counts), layer(counts), **CLOSE)
+
+
 def test_one_export_serves_smaller_images_that_are_padded_and_masked():
     layer, counts = nb.NBADMM(PSF, 10, iterations=3), measured(height=40)
     canvas, mask = torch.zeros(48, 56), torch.zeros(48, 56, dtype=torch.bool)
     exported = torch.export.export(layer, (canvas,), {"mask": mask}).module()
     canvas[:40], mask[:40] = counts, True
-    torch.testing.assert_close(exported(canvas, mask=mask)[:28], layer(counts)[:28], atol=0.1, rtol=0)
+    image = exported(canvas, mask=mask)
+    torch.testing.assert_close(image, layer(canvas, mask=mask), **CLOSE)
+    assert psnr(image[:40], scene(40)) == pytest.approx(psnr(layer(counts), scene(40)), abs=0.1)
 
 
 @pytest.mark.parametrize(
