@@ -18,6 +18,8 @@ from torch import Tensor
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Values
 
+_NEEDS_FENCES = torch.__version__ < "2.7"
+
 
 def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
     """The global minimiser over v ≥ 0 of `nb_nll(v, counts, r) + beta/2 (v − u)²`, elementwise.
@@ -46,7 +48,7 @@ def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:
     v, on_left = _beyond_outer_root(fixed)
     floor = _slope_floor(fixed)
     for _ in range(5 if u.dtype == torch.float64 else 4):
-        v = fixed.newton(v, floor)
+        v = _fenced(fixed.newton(v, floor))
     # Of three roots, the one found is the further from the middle one. The objective's slope is h
     # times a decreasing weight, so on the left it is the lower minimum; on the right it may not be.
     low, exists = _left_root(fixed, v)
@@ -61,6 +63,15 @@ def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:
 def nonnegative(x: Tensor) -> Tensor:
     """max(x, 0), with the derivative from the right at zero, where `clamp` has none."""
     return torch.where(x < 0, 0, x)
+
+
+def _fenced(x: Tensor) -> Tensor:
+    """x, behind an operation at which the compiler of torch 2.6 stops.
+
+    To plan a backward pass, it walks every path through a run of simple operations: through Newton's
+    steps, that does not end in any useful time.
+    """
+    return x[None].amin(0) if _NEEDS_FENCES and torch.compiler.is_compiling() else x
 
 
 class _Cubic(NamedTuple):
