@@ -21,7 +21,7 @@ from nbadmm_torch._files import Picture, check_writable, read_image, write_image
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._restoration.restore import Restoration
 
-_REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser")
+_REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser", "chi2")
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Job:
         spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
         options = self.options | {name: _aligned(name, value, axes) for name, value in self.maps.items()}
         options |= {"psf": psf and _aligned_psf(psf, axes, ndim), "ndim": ndim, "spacing": spacing}
+        options["time_axis"] = axes.index("T") if "T" in axes else None
         with shared.progress_bar(source.name) as advance:
             shown = time.monotonic() + 2  # Quick work shows no bar.
             result = nb.restore(

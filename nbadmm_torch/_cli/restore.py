@@ -27,7 +27,7 @@ def restore(
     gain: Annotated[str | None, _option(_MODEL, "Image units per count: a number or a file.")] = None,
     offset: Annotated[str | None, _option(_MODEL, "The value of no light: a number or a file.")] = None,
     saturation: Annotated[float | None, _option(_MODEL, "Where the detector clips; inf for nowhere.")] = None,
-    regulariser: Annotated[str, _option(_MODEL, "auto, learned, local or uniform.")] = "auto",
+    regulariser: Annotated[str, _option(_MODEL, "auto, smooth, points, learned, local or uniform.")] = "auto",
     model: Annotated[Path | None, _option(_MODEL, "A saved model, to use as the regulariser.")] = None,
     background: Annotated[str | None, _option(_DATA, "Light above the offset: a number or a file.")] = None,
     mask: Annotated[
@@ -40,7 +40,7 @@ def restore(
     spacing: Annotated[
         str | None, _option(_DATA, "Pixel sizes as Z,Y,X or Y,X; the file's by default.")
     ] = None,
-    boundary: Annotated[str, _option(_DATA, "open or periodic.")] = "open",
+    boundary: Annotated[str | None, _option(_DATA, "open, as by default, or periodic.")] = None,
     report: Annotated[Path | None, _option(_FILES, "Write the values used, as JSON.")] = None,
     picture: Annotated[
         Path | None, _option(_FILES, "Draw input, result and residuals (a folder if IN is).")

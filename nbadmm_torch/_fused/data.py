@@ -12,6 +12,7 @@ from numba import prange
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import Kernel, copy, drain, helper, real, row_of, share
+from nbadmm_torch._fused.relax import relax
 
 SCRATCH_ROWS = 12
 _MOST_STEPS = 8
@@ -103,6 +104,16 @@ def _lower_minimum(high: Any, u: Any, g: Any, r: Any, s: Any) -> Any:
 
 
 @helper
+def _poisson_roots(scratch: ndarray, counts: ndarray, weight: ndarray, s: Any) -> None:
+    """Put the prox of scratch row 0 into row 1, by whichever form of the root does not cancel."""
+    u, v, zero, tiny = scratch[0], scratch[1], real(s, 0), np.finfo(scratch.dtype).tiny
+    for k in range(u.size):
+        half, product = (u[k] - s * weight[k]) * real(s, 0.5), s * weight[k] * max(counts[k], zero)
+        far = abs(half) + math.sqrt(half * half + product)
+        v[k] = far if half > zero else product / (far + tiny)
+
+
+@helper
 def _load(scratch: ndarray, blurred: ndarray, dual: ndarray, background: ndarray) -> None:
     """Put u into scratch row 7, and u plus the background into row 0."""
     mean, u = scratch[0], scratch[7]
@@ -112,12 +123,19 @@ def _load(scratch: ndarray, blurred: ndarray, dual: ndarray, background: ndarray
 
 
 @helper
-def _forward_row(scratch: ndarray, counts: ndarray, carry: Any, target: ndarray, new_dual: ndarray) -> None:
-    mean, v, u = scratch[0], scratch[1], scratch[7]
+def _residuals(scratch: ndarray, counts: ndarray) -> None:
+    """Put the residual into scratch row 8."""
+    mean, v, residual = scratch[0], scratch[1], scratch[8]
+    for k in range(v.size):
+        difference = mean[k] - v[k]
+        residual[k] = difference if counts[k] >= 0 else real(difference, 0)
+
+
+@helper
+def _forward_row(scratch: ndarray, carry: Any, target: ndarray, new_dual: ndarray) -> None:
+    u, residual = scratch[7], scratch[8]
     for k in range(u.size):
-        residual = mean[k] - v[k]
-        residual = residual if counts[k] >= 0 else real(carry, 0)
-        target[k], new_dual[k] = u[k] - (real(carry, 1) + carry) * residual, carry * residual
+        target[k], new_dual[k] = u[k] - (real(carry, 1) + carry) * residual[k], carry * residual[k]
 
 
 @Kernel
@@ -129,18 +147,25 @@ def forward(
     background: ndarray,
     phi: ndarray,
     rates: ndarray,
+    weight: ndarray,
+    relaxation: float,
     target: ndarray,
     new_dual: ndarray,
 ) -> None:
-    """`updates.data`. `new_dual` may be `dual`."""
+    """`updates.data`, with an empty `weight` for none. `new_dual` may be `dual`."""
     batch, rows, _ = blurred.shape
     for thread in prange(len(scratch)):
         mine = scratch[thread]
         for task in share(batch * rows, np.int64(thread), len(scratch)):
             b, i = divmod(task, rows)
             _load(mine, blurred[b, i], dual[b, i], row_of(background, b, i))
-            _roots(mine, counts[b, i], row_of(phi, b, i), rates[b, 0])
-            _forward_row(mine, counts[b, i], rates[b, 1], target[b, i], new_dual[b, i])
+            if weight.size:
+                _poisson_roots(mine, counts[b, i], weight[b, i], rates[b, 0])
+            else:
+                _roots(mine, counts[b, i], row_of(phi, b, i), rates[b, 0])
+            _residuals(mine, counts[b, i])
+            relax(mine[7], mine[8], dual[b, i], rates[b, 1], relaxation)
+            _forward_row(mine, rates[b, 1], target[b, i], new_dual[b, i])
 
 
 @helper

@@ -23,8 +23,9 @@ _LARGEST_KEPT = 31 << 20
 np.empty(_LARGEST_KEPT, np.uint8)
 
 
-def data(inputs: Tensors, outputs: Tensors) -> None:
-    data_kernels.forward(data_kernels.SCRATCH_ROWS, *_data_arrays(inputs), *map(_rows, outputs))
+def data(inputs: Tensors, outputs: Tensors, weight: Tensor | None = None, relaxation: float = 1.0) -> None:
+    options = _rows_or_empty(weight, inputs[0]), relaxation
+    data_kernels.forward(data_kernels.SCRATCH_ROWS, *_data_arrays(inputs), *options, *map(_rows, outputs))
 
 
 def data_backward(inputs: Tensors, gradients: Tensors, needed: tuple[bool, ...]) -> list[Tensor | None]:
@@ -36,9 +37,16 @@ def data_backward(inputs: Tensors, gradients: Tensors, needed: tuple[bool, ...])
     return [d_u, d_u, *d_fields, d_rates.sum(0)]
 
 
-def prior(inputs: Tensors, stencil: Stencil, outputs: Tensors) -> None:
-    arrays = (_slices(tensor, stencil) for tensor in outputs)
-    prior_kernels.forward(prior_kernels.SCRATCH_ROWS, *_prior_arrays(inputs, stencil), *arrays)
+def prior(
+    inputs: Tensors, stencil: Stencil, outputs: Tensors, knee: Tensor | None = None, relaxation: float = 1.0
+) -> None:
+    prior_kernels.forward(
+        prior_kernels.SCRATCH_ROWS,
+        *_prior_arrays(inputs, stencil),
+        _rows_or_empty(knee, inputs[0]),
+        relaxation,
+        *(_slices(tensor, stencil) for tensor in outputs),
+    )
 
 
 def prior_backward(

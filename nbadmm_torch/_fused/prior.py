@@ -11,12 +11,13 @@ from numba import prange
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import Kernel, copy, drain, helper, real, row_of, share
+from nbadmm_torch._fused.relax import relax
 from nbadmm_torch._fused.stencil import adjoint, band_of, differences, settle
 
 # Scratch rows: where each vector of three starts, then single rows, then the six rates' gradients.
 _U, _PENALISED, _RESIDUAL, _D_TARGET, _FIELD = 0, 3, 6, 9, 12
-_BASE, _D_LAM, _D_RATES = 16, 17, 18
-SCRATCH_ROWS = 24
+_BASE, _DEFICIT, _D_LAM, _D_RATES = 16, 17, 18, 19
+SCRATCH_ROWS = 25
 
 
 @helper
@@ -87,6 +88,27 @@ def _residuals(scratch: ndarray, tau: ndarray, rates: ndarray) -> None:
 
 
 @helper
+def _huber_residuals(scratch: ndarray, tau: ndarray, knee: ndarray, rate: Any) -> None:
+    a, b, c = scratch[_PENALISED], scratch[_PENALISED + 1], scratch[_PENALISED + 2]
+    ra, rb, rc = scratch[_RESIDUAL], scratch[_RESIDUAL + 1], scratch[_RESIDUAL + 2]
+    tiny = np.finfo(scratch.dtype).tiny
+    for k in range(a.size):
+        x, y, z, lam = a[k], b[k], c[k], rate * tau[k]
+        part = lam / max(math.sqrt(x * x + y * y + z * z + tiny), lam + knee[k])
+        ra[k], rb[k], rc[k] = part * x, part * y, part * z
+
+
+@helper
+def _relax_edges(
+    scratch: ndarray, carry: Any, dual: ndarray, at: tuple[int, int, int], factor: float
+) -> None:
+    b, i, j = at
+    for component in range(len(dual)):
+        slot = _slot(component, len(dual))
+        relax(scratch[_U + slot], scratch[_RESIDUAL + slot], dual[component, b, i, j], carry, factor)
+
+
+@helper
 def _edge_targets(scratch: ndarray, rates: ndarray, dual: ndarray, at: tuple[int, int, int]) -> None:
     b, i, j = at
     carry, weight = rates[2], rates[4]
@@ -100,13 +122,16 @@ def _edge_targets(scratch: ndarray, rates: ndarray, dual: ndarray, at: tuple[int
 
 
 @helper
-def _sign_target(base: ndarray, image: ndarray, dual: ndarray, rates: ndarray, new_dual: ndarray) -> None:
-    carry, weight = rates[3], rates[5]
+def _sign_target(
+    scratch: ndarray, image: ndarray, dual: ndarray, rates: ndarray, relaxation: float, new_dual: ndarray
+) -> None:
+    base, deficit, carry, weight = scratch[_BASE], scratch[_DEFICIT], rates[3], rates[5]
     for k in range(base.size):
         base[k] = image[k] + dual[k]
+        deficit[k] = min(base[k], real(carry, 0))
+    relax(base, deficit, dual, carry, relaxation)
     for k in range(base.size):
-        deficit = min(base[k], real(carry, 0))
-        base[k], new_dual[k] = weight * (base[k] - (real(carry, 1) + carry) * deficit), carry * deficit
+        base[k], new_dual[k] = weight * (base[k] - (real(carry, 1) + carry) * deficit[k]), carry * deficit[k]
 
 
 @Kernel
@@ -120,11 +145,13 @@ def forward(
     weights: ndarray,
     is_open: bool,
     spill: ndarray,
+    knee: ndarray,
+    relaxation: float,
     target: ndarray,
     new_edge_dual: ndarray,
     new_sign_dual: ndarray,
 ) -> None:
-    """`updates.prior`. The new duals may be the old ones."""
+    """`updates.prior`, with an empty `knee` for none. The new duals may be the old ones."""
     batch, depth, height, _ = image.shape
     bands = spill.shape[1]
     for thread in prange(len(scratch)):
@@ -133,12 +160,15 @@ def forward(
             b, band, slices = band_of(task, bands, depth)
             for i in slices:
                 for j in range(height):
-                    _load(mine, image, edge_dual, (b, i, j), weights, is_open)
-                    _residuals(mine, row_of(tau, b, i * height + j), rates[b])
-                    _edge_targets(mine, rates[b], new_edge_dual, (b, i, j))
-                    _sign_target(
-                        mine[_BASE], image[b, i, j], sign_dual[b, i, j], rates[b], new_sign_dual[b, i, j]
-                    )
+                    at, row = (b, i, j), i * height + j
+                    _load(mine, image, edge_dual, at, weights, is_open)
+                    if knee.size:
+                        _huber_residuals(mine, row_of(tau, b, row), row_of(knee, b, row), rates[b, 0])
+                    else:
+                        _residuals(mine, row_of(tau, b, row), rates[b])
+                    _relax_edges(mine, rates[b, 2], edge_dual, at, relaxation)
+                    _edge_targets(mine, rates[b], new_edge_dual, at)
+                    _sign_target(mine, image[at], sign_dual[at], rates[b], relaxation, new_sign_dual[at])
                     adjoint(mine[_FIELD:], mine[_BASE], j, weights, spill[b, band], target[b, i])
     settle(spill, target)
 

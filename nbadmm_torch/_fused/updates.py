@@ -21,15 +21,15 @@ class InPlace:
     def __init__(self, like: Tensor) -> None:
         self._blurred, self._image, self._spare = (like.new_empty(like.shape) for _ in range(3))
 
-    def data(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def data(self, *inputs: Tensor, weight: Tensor | None, relaxation: float) -> tuple[Tensor, ...]:
         outputs = self._blurred, inputs[1]
-        launch.data(inputs, outputs)
+        launch.data(inputs, outputs, weight, relaxation)
         return outputs
 
-    def prior(self, *arguments: Any) -> tuple[Tensor, ...]:
+    def prior(self, *arguments: Any, knee: Tensor | None, relaxation: float) -> tuple[Tensor, ...]:
         self._image, self._spare = self._spare, self._image
         outputs = self._image, *arguments[1:3]
-        launch.prior(arguments[:-1], arguments[-1], outputs)
+        launch.prior(arguments[:-1], arguments[-1], outputs, knee, relaxation)
         return outputs
 
     def linear(self, *arguments: Any) -> tuple[Tensor, ...]:
@@ -37,13 +37,22 @@ class InPlace:
 
 
 class Recorded:
-    """For training: saves only the inputs of each update, and has a fused backward pass."""
+    """For training: saves only the inputs of each update, and has a fused backward pass.
 
-    def data(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return _Data.apply(*inputs)
+    That pass covers what the layer runs: the negative binomial and AITV, without relaxation.
+    """
 
-    def prior(self, *arguments: Any) -> tuple[Tensor, ...]:
-        return _Prior.apply(*arguments)
+    def data(self, *inputs: Any, weight: Tensor | None, relaxation: float) -> tuple[Tensor, ...]:
+        if weight is None and relaxation == 1:
+            return _Data.apply(*inputs)
+        inputs += weight, relaxation
+        return plain.data(*inputs)
+
+    def prior(self, *arguments: Any, knee: Tensor | None, relaxation: float) -> tuple[Tensor, ...]:
+        if knee is None and relaxation == 1:
+            return _Prior.apply(*arguments)
+        arguments += knee, relaxation
+        return plain.prior(*arguments)
 
     def linear(self, *arguments: Any) -> tuple[Tensor, ...]:
         otf = arguments[2]

@@ -45,6 +45,7 @@ class Rates(NamedTuple):
     data: Tensor
     prior: Tensor
     linear: Tensor
+    relaxation: float = 1.0
 
 
 def step(state: State, problem: Problem, rates: Rates, updates: Updates) -> State:
@@ -56,11 +57,13 @@ def step(state: State, problem: Problem, rates: Rates, updates: Updates) -> Stat
     f ← argmin β_v ‖Af − v + x‖² + β_w ‖Df − w + z‖² + β_p ‖f − p + y‖²
     """
     data_target, data_dual = updates.data(
-        state.blurred, state.data_dual, problem.counts, problem.background, problem.phi, rates.data
-    )
+        state.blurred, state.data_dual, problem.counts, problem.background, problem.phi, rates.data,
+        weight=problem.weight, relaxation=rates.relaxation,
+    )  # fmt: skip
     prior_target, edge_dual, sign_dual = updates.prior(
-        state.image, state.edge_dual, state.sign_dual, problem.tau, rates.prior, problem.stencil
-    )
+        state.image, state.edge_dual, state.sign_dual, problem.tau, rates.prior, problem.stencil,
+        knee=problem.knee, relaxation=rates.relaxation,
+    )  # fmt: skip
     blurred, image = updates.linear(
         data_target, prior_target, problem.otf, problem.laplacian, rates.linear, problem.stencil
     )
@@ -77,7 +80,7 @@ def rates_of(tau: Tensor, alpha: Tensor, old: Tensor, new: Tensor) -> list[Rates
     carry, weights = (old - new).exp(), (new[..., 1:] - new[..., :1]).exp()
     data = torch.stack([s, carry[..., 0]], -1)
     prior = torch.cat([torch.stack([tau * edge_step, alpha], -1), carry[..., 1:], weights], -1)
-    return [Rates(*parts) for parts in zip(data.unbind(), prior.unbind(), weights.unbind(), strict=True)]
+    return [Rates(d, p, w) for d, p, w in zip(data.unbind(), prior.unbind(), weights.unbind(), strict=True)]
 
 
 def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates, checkpoint: bool) -> State:

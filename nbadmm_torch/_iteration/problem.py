@@ -91,6 +91,11 @@ def measurement(
     return Measurement(shape, counts, observed, level, r.reciprocal(), kernel)
 
 
+def per_image(values: Tensor, like: Tensor) -> Tensor:
+    """One number per image, shaped to broadcast against the images `like`."""
+    return values.reshape(-1, *(1,) * (like.ndim - 1))
+
+
 def as_mask(mask: Values) -> Tensor:
     tensor = checks.as_tensor(mask, "mask")
     if tensor.dtype != torch.bool:
@@ -121,11 +126,19 @@ def relative_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
     return tuple((sizes / sizes.min()).tolist())
 
 
-def axis_weights(spacing: tuple[float, ...] | None, ndim: int) -> tuple[float, ...]:
-    """The weight of each axis's differences, from a relative spacing: less where pixels lie further apart."""
-    if spacing is not None and len(spacing) != ndim:
-        raise ValueError(f"spacing must have one entry for each of the {ndim} spatial axes, got {spacing}")
-    return tuple(1 / size for size in spacing or (1.0,) * ndim)
+class Geometry(NamedTuple):
+    """What lies beyond the frame, and the relative size of a pixel along each axis."""
+
+    boundary: str = "open"
+    spacing: tuple[float, ...] | None = None
+
+    def weights(self, ndim: int) -> tuple[float, ...]:
+        """The weight of each axis's differences: less where pixels lie further apart."""
+        if self.spacing is not None and len(self.spacing) != ndim:
+            raise ValueError(
+                f"spacing must have one entry for each of the {ndim} spatial axes, got {self.spacing}"
+            )
+        return tuple(1 / size for size in self.spacing or (1.0,) * ndim)
 
 
 class Problem(NamedTuple):
@@ -139,12 +152,13 @@ class Problem(NamedTuple):
     laplacian: Tensor  # The spectrum of DᵀD.
     stencil: Stencil
     grid: Grid
+    # Maps on the whole grid, which change a term of the objective:
+    weight: Tensor | None = None  # The likelihood becomes Poisson's, times this.
+    knee: Tensor | None = None  # AITV becomes Huber's penalty on the gradient's length.
 
 
-def on_grid(
-    seen: Measurement, tau: Tensor, boundary: str, weights: tuple[float, ...] | None = None
-) -> Problem:
-    frame, weights = seen.counts.shape[1:], weights or (1.0,) * seen.ndim
+def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
+    frame, weights, boundary = seen.counts.shape[1:], geometry.weights(seen.ndim), geometry.boundary
     grid = Grid.around(frame, (1,) * seen.ndim if seen.psf is None else seen.psf.shape[1:], boundary)
     counts = seen.counts if seen.mask is None else torch.where(seen.mask, seen.counts, -1)
     terms = [(2 * w * (k / 2).sin()).square() for w, k in zip(weights, grid.frequencies(counts), strict=True)]

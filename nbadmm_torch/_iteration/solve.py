@@ -9,7 +9,7 @@ from torch import Tensor
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Values
 from nbadmm_torch._iteration.admm import Rates, State, step, updates_for
-from nbadmm_torch._iteration.problem import Measurement, measurement, on_grid
+from nbadmm_torch._iteration.problem import Geometry, Measurement, measurement, on_grid
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def solve(
     checks.check_positive(tau, "tau")
     checks.check_alpha(alpha)
     checks.check_positive(beta, "beta")
-    problem = on_grid(seen, tau, "periodic")
+    problem = on_grid(seen, tau, Geometry("periodic"))
     updates = updates_for(backend, problem, alpha, beta)
 
     # One penalty for data and edges, and none for the sign.

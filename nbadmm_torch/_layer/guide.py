@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from nbadmm_torch._iteration.admm import State
-from nbadmm_torch._iteration.problem import Measurement, Problem
-from nbadmm_torch._iteration.start import Scale, per_image
+from nbadmm_torch._iteration.problem import Measurement, Problem, per_image
+from nbadmm_torch._iteration.scale import Scale
 
 _COLUMNS = 5  # Offsets to log τ, α and the three log β.
 _STAGES = (6, 16, 1), (16, 16, 2), (16, 16, 4), (16, 1, 1)  # Channels in and out, and the dilation.

@@ -1,7 +1,6 @@
 """`NBADMM`: a fixed number of ADMM iterations with learnable schedules."""
 
 import contextlib
-import math
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,23 +11,16 @@ from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
-from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
-from nbadmm_torch._iteration.problem import (
-    Measurement,
-    Problem,
-    axis_weights,
-    measurement,
-    on_grid,
-    relative_spacing,
-)
-from nbadmm_torch._iteration.start import DEFAULTS, Scale, per_image, smoothed, state_from
+from nbadmm_torch._iteration.defaults import DEFAULTS
+from nbadmm_torch._iteration.problem import Geometry, Measurement, measurement, relative_spacing
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._iteration.unroll import Plan, unroll
 from nbadmm_torch._layer import migration, settings, storage
 from nbadmm_torch._layer.guide import Guide
+from nbadmm_torch._layer.plan import plan_of
 from nbadmm_torch._ops.blur import normalised, spatial_rank
-from nbadmm_torch._ops.nb_prox import nonnegative
 
 _PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
-_WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can reach zero or infinity.
 
 
 class Schedule(NamedTuple):
@@ -203,9 +195,9 @@ class NBADMM(nn.Module):
         with self._validation():
             seen = self._measurement(counts, psf, r, mask, background, _ndim)
             with _full_precision(seen.counts.device):
-                scale = Scale.of(seen)
-                field = _tau_field(seen, scale, self.base_tau if tau is None else tau)
-                problem, state = self._unroll(seen, scale, field, init, _boundary)
+                plan, geometry = self._plan(seen, tau), Geometry(_boundary or self.boundary, self.spacing)
+                start = _start(seen, init)
+                problem, state = unroll(seen, plan, geometry, start, self.backend, self.checkpoint)
         # In a network that was cast to half precision, the next module expects the same.
         cast = isinstance(counts, Tensor) and counts.dtype == self.log_tau.dtype
         dtype = self.log_tau.dtype if cast else seen.counts.dtype
@@ -217,11 +209,9 @@ class NBADMM(nn.Module):
         """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
         with self._validation():
             seen = self._measurement(counts, None, None, None, None, None)
-            scale = Scale.of(seen)
-            factor, alpha, log_beta, _ = self._plan(seen, scale)
-            tau = factor * seen.mean(_tau_field(seen, scale, self.base_tau))
-        shape = (self.iterations, *seen.shape[: -seen.ndim])
-        return Schedule(tau.reshape(shape), alpha.reshape(shape), log_beta[..., 0].exp().reshape(shape))
+            plan = self._plan(seen, None)
+        values = plan.factor * seen.mean(plan.tau), plan.alpha, plan.log_penalties[..., 0].exp()
+        return Schedule(*(value.reshape(self.iterations, *seen.shape[: -seen.ndim]) for value in values))
 
     def _measurement(
         self,
@@ -238,49 +228,11 @@ class NBADMM(nn.Module):
             counts = torch.where(counts < 0, counts * 0, counts)
         return measurement(counts, psf, r, ndim=ndim or self.ndim, mask=mask, background=background)
 
-    def _plan(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Per iteration and image: the factor on τ, α and the log-penalties. Then the start's width."""
-        raw = torch.cat([self.log_tau[:, None], self._setting("alpha")[:, None], self.log_beta], 1)
-        raw, width = raw.to(seen.counts)[:, None].expand(-1, seen.batch, -1), scale.start_width()
-        if self.guide is not None:
-            offsets, log_stretch = self.guide.schedule_offsets(seen, scale)
-            raw, width = raw + offsets, width * log_stretch.exp()
-        logs = raw.clamp(-_WIDEST_FACTOR, _WIDEST_FACTOR)
-        # α bounces off 0 and 1. Unlike a sigmoid or a clamp, that reaches both and keeps a gradient there.
-        alpha = raw[..., 1] % 2
-        alpha = torch.where(alpha > 1, 2 - alpha, alpha)
-        beta = scale.beta() if self.base_beta is None else self.base_beta.to(raw).reshape(1).expand_as(width)
-        growth = math.log(self.sigma) * torch.arange(self.iterations, dtype=raw.dtype, device=raw.device)
-        return (
-            logs[..., 0].exp(),
-            alpha,
-            scale.log_penalties(beta) + growth[:, None, None] + logs[..., 2:],
-            width,
-        )
-
-    def _unroll(
-        self, seen: Measurement, scale: Scale, tau: Tensor, init: Values | None, boundary: str | None = None
-    ) -> tuple[Problem, State]:
-        boundary = boundary or self.boundary
-        factor, alpha, log_beta, width = self._plan(seen, scale)
-        problem = on_grid(seen, tau, boundary, axis_weights(self.spacing, seen.ndim))
-        # As in the paper, β changes just before the image update, so proximal steps use the one before.
-        rates = rates_of(factor, alpha, torch.cat([log_beta[:1], log_beta[:-1]]), log_beta)
-        if init is None:
-            start = nonnegative(smoothed(seen, scale, width, boundary))
-        else:
-            start = seen.field(init, "init").expand(seen.counts.shape)
-            checks.check_finite(start, "init")
-        start = problem.grid.mirror(start)
-
-        weights = () if self.guide is None else tuple(self.guide.parameters())
-        updates = updates_for(self.backend, problem, start, rates[0].prior, *weights)
-        early = self.iterations if self.guide is None else self.iterations * 2 // 5
-        state = run(state_from(start, problem), problem, rates[:early], updates, self.checkpoint)
-        del start
-        if self.guide is not None:
-            problem = problem._replace(tau=problem.tau * self.guide(state, problem, scale))
-        return problem, run(state, problem, rates[early:], updates, self.checkpoint)
+    def _plan(self, seen: Measurement, tau: Values | None) -> Plan:
+        tau = self.base_tau if tau is None else tau
+        if tau is not None:
+            _check_tau(tau := seen.field(tau, "tau"), seen.ndim)
+        return plan_of(self, seen, Scale.of(seen), tau)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""
@@ -298,20 +250,16 @@ class NBADMM(nn.Module):
         `options` are the constructor's, except those that the training fixed: `iterations`, `alpha`,
         `sigma` and `adaptive`.
         """
-        layer = cls.load(_PRETRAINED)._retargeted(psf, r, **options)
-        assert layer.guide is not None
-        layer.guide.to(layer.log_tau).requires_grad_("tau" in layer.learn)
-        return layer
-
-    def _retargeted(self, psf: Values | None, r: Values, **options: Any) -> Self:
-        """A new layer with these schedules and this very guide, for another PSF and dispersion."""
-        fixed: dict[str, Any] = {"iterations": self.iterations, "sigma": self.sigma, "adaptive": False}
-        layer = type(self)(psf, r, alpha=0.0, **fixed, **options)
+        shipped = cls.load(_PRETRAINED)
+        assert shipped.guide is not None
+        fixed: dict[str, Any] = {"iterations": shipped.iterations, "sigma": shipped.sigma, "adaptive": False}
+        layer = cls(psf, r, alpha=0.0, **fixed, **options)
         with torch.no_grad():
-            layer.log_tau.copy_(self.log_tau)
-            layer.raw_alpha.copy_(self._setting("alpha"))
-            layer.log_beta.copy_(self.log_beta)
-        layer.guide, layer._defaults = self.guide, self._defaults
+            layer.log_tau.copy_(shipped.log_tau)
+            layer.raw_alpha.copy_(shipped._setting("alpha"))
+            layer.log_beta.copy_(shipped.log_beta)
+        layer.guide = shipped.guide.to(layer.log_tau).requires_grad_("tau" in layer.learn)
+        layer._defaults = shipped._defaults
         return layer
 
     def get_extra_state(self) -> Tensor:
@@ -347,12 +295,12 @@ class NBADMM(nn.Module):
         )
 
 
-def _tau_field(seen: Measurement, scale: Scale, tau: Values | None) -> Tensor:
-    if tau is None:
-        return per_image(scale.tau(), seen.counts)
-    field = seen.field(tau, "tau")
-    _check_tau(field, seen.ndim)
-    return field
+def _start(seen: Measurement, init: Values | None) -> Tensor | None:
+    if init is None:
+        return None
+    start = seen.field(init, "init").expand(seen.counts.shape)
+    checks.check_finite(start, "init")
+    return start
 
 
 def _check_tau(tau: Tensor, ndim: int) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import atomic_write
 from nbadmm_torch._layer import migration
+from nbadmm_torch._layer.guide import Guide
 
 if TYPE_CHECKING:
     from nbadmm_torch._layer.module import NBADMM
@@ -70,8 +71,11 @@ def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
             checks.check_finite(tensor, name)
     psf = torch.ones_like(tensors["given_psf"]) if "given_psf" in tensors else None
     bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
-    with torch.random.fork_rng(devices=[]):
-        layer = kind(psf, torch.ones_like(tensors["given_r"]), **bases, **config)
+    options: dict[str, Any] = config | bases | {"adaptive": False}
+    layer = kind(psf, torch.ones_like(tensors["given_r"]), **options)
+    if config["adaptive"]:
+        with torch.device("meta"):  # There its first weights draw nothing from the global random generator.
+            layer.guide = Guide(layer.iterations).requires_grad_("tau" in layer.learn)
     layer.load_state_dict(tensors, assign=True)
     return layer
 

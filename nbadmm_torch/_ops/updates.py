@@ -7,6 +7,9 @@ Every constraint is handled alike. With u the constrained quantity plus its scal
 and the linear update fits the image to the targets. `carry` is the old penalty over the new one:
 rescaling the duals is all that a growing penalty needs, so nothing here can overflow with it.
 Each `rates` argument has one row per image, with the columns that the function unpacks.
+
+A `relaxation` above 1 overshoots: the dual and the target move that many times as far, from the old
+dual and from the constrained quantity. The fixed points are the same.
 """
 
 from typing import NamedTuple
@@ -26,30 +29,59 @@ class Stencil(NamedTuple):
 
 
 def data(
-    blurred: Tensor, dual: Tensor, counts: Tensor, background: Tensor, phi: Tensor, rates: Tensor
+    blurred: Tensor,
+    dual: Tensor,
+    counts: Tensor,
+    background: Tensor,
+    phi: Tensor,
+    rates: Tensor,
+    weight: Tensor | None = None,
+    relaxation: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
-    """The constraint v = Af: its target and dual. Negative `counts` mark unobserved pixels."""
+    """The constraint v = Af: its target and dual. Negative `counts` mark unobserved pixels.
+
+    Given a `weight`, the likelihood is Poisson's times that, whatever `phi` is.
+    """
     s, carry = _columns(rates, blurred)
+    if weight is not None:
+        s, phi = s * weight, torch.zeros_like(s)
     u = blurred + dual
     mean = u + background
     residual = torch.where(counts >= 0, mean - cubic_root(mean, nonnegative(counts), phi, s), 0)
-    return u - (1 + carry) * residual, carry * residual
+    return _target_and_dual(u, residual, dual, carry, relaxation)
 
 
 def prior(
-    image: Tensor, edge_dual: Tensor, sign_dual: Tensor, tau: Tensor, rates: Tensor, stencil: Stencil
+    image: Tensor,
+    edge_dual: Tensor,
+    sign_dual: Tensor,
+    tau: Tensor,
+    rates: Tensor,
+    stencil: Stencil,
+    knee: Tensor | None = None,
+    relaxation: float = 1.0,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The constraints w = Df and p = f ≥ 0: their weighted targets as one image, and their duals."""
+    """The constraints w = Df and p = f ≥ 0: their weighted targets as one image, and their duals.
+
+    The penalty on w is AITV, or, given a `knee`, Huber's function of its length: isotropic total
+    variation, rounded to a parabola for slopes below the knee.
+    """
     lam, alpha, edge_carry, sign_carry, edge_weight, sign_weight = _columns(rates, image)
     u = differences(image, stencil.weights) + edge_dual
     penalised = u * inside_frame(image, len(stencil.weights)) if stencil.open else u
-    residual = penalised - shrink(penalised, alpha, lam * tau, -u.ndim)
-    edge_target = differences_adjoint(u - (1 + edge_carry) * residual, stencil.weights)
+    if knee is None:
+        residual = penalised - shrink(penalised, alpha, lam * tau, -u.ndim)
+    else:
+        residual = _huber_residual(penalised, lam * tau, knee)
+    edges, edge_dual = _target_and_dual(u, residual, edge_dual, edge_carry, relaxation)
 
     p = image + sign_dual
-    deficit = torch.where(p < 0, p, 0)
-    sign_target = p - (1 + sign_carry) * deficit
-    return edge_weight * edge_target + sign_weight * sign_target, edge_carry * residual, sign_carry * deficit
+    signs, sign_dual = _target_and_dual(p, torch.where(p < 0, p, 0), sign_dual, sign_carry, relaxation)
+    return (
+        edge_weight * differences_adjoint(edges, stencil.weights) + sign_weight * signs,
+        edge_dual,
+        sign_dual,
+    )
 
 
 def linear(
@@ -71,6 +103,19 @@ def linear(
     right = otf.conj() * torch.fft.rfftn(data_target, dim=axes) + torch.fft.rfftn(prior_target, dim=axes)
     spectrum = right * (otf.real.square() + otf.imag.square() + damping).reciprocal()
     return torch.fft.irfftn(otf * spectrum, shape, axes), torch.fft.irfftn(spectrum, shape, axes)
+
+
+def _target_and_dual(
+    u: Tensor, residual: Tensor, dual: Tensor, carry: Tensor, relaxation: float
+) -> tuple[Tensor, Tensor]:
+    if relaxation != 1:
+        u, residual = u - (relaxation - 1) * carry * dual, dual.lerp(residual, relaxation)
+    return u - (1 + carry) * residual, carry * residual
+
+
+def _huber_residual(u: Tensor, lam: Tensor, knee: Tensor) -> Tensor:
+    length = (u.square().sum(0) + torch.finfo(u.dtype).tiny).sqrt()
+    return u * (lam / torch.maximum(length, lam + knee))
 
 
 def _columns(rates: Tensor, image: Tensor) -> tuple[Tensor, ...]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from nbadmm_torch._iteration.problem import Measurement, measurement
 from nbadmm_torch._restoration.blocks import block_means
 from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.members import Setup
+from nbadmm_torch._restoration.setup import Setup
 
 _ROUND_OFF = 0.01  # Counts.
 

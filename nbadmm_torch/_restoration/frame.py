@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -22,6 +23,7 @@ class Frame:
     offset: Any = None
     r: Any = None
     tau: Any = None
+    alpha: Any = None
 
     def maps(self) -> dict[str, Any]:
         return {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
@@ -47,6 +49,9 @@ class Frame:
             self, **{k: np.stack([np.asarray(a[w]) for w in windows]) for k, a in self.maps().items()}
         )
 
+    def in_memory(self) -> "Frame":
+        return replace(self, **{name: np.asarray(array) for name, array in self.maps().items()})
+
     def joined(self) -> "Frame":
         """The windows of a sample as one image."""
         return replace(self, **{name: np.concatenate(list(array)) for name, array in self.maps().items()})
@@ -71,3 +76,14 @@ class Frame:
     def observed(self) -> np.ndarray:
         finite = np.isfinite(self.image)
         return finite if self.mask is None else finite & np.asarray(self.mask, bool)
+
+
+def stacked(samples: Sequence[Frame]) -> Frame:
+    """The windows of several samples as one. A number that differs between them becomes a map."""
+    joined = {}
+    for field in fields(Frame):
+        values = [getattr(sample, field.name) for sample in samples]
+        if len(samples) > 1 and (np.ndim(values[0]) or len(set(values)) > 1):
+            shapes = (sample.image.shape for sample in samples)
+            joined[field.name] = np.concatenate(list(map(np.broadcast_to, values, shapes)))
+    return replace(samples[0], **joined)

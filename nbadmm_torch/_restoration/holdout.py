@@ -1,6 +1,7 @@
 """Splitting a measurement into a part to fit and an independent part to judge the fit by."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +11,14 @@ from torch import Tensor
 from nbadmm_torch._iteration.problem import Measurement
 
 _SHARE = 0.1  # Of the pixels, or of the photons.
-_PATCH = 5
+_PATCH = 5  # The side of what is hidden around a scored pixel, if the noise is correlated.
+_FAR = 3.0  # Times the 95th percentile of the misses: about six standard deviations.
 
 
 @dataclass(frozen=True)
 class Holdout:
+    """Scores are kept on the CPU, where float64 is sure to exist."""
+
     shown: Measurement
     where: Tensor  # The flat indices of the pixels that are scored.
     truth: Tensor  # Their counts, with noise independent of that in `shown`.
@@ -24,17 +28,27 @@ class Holdout:
         return len(self.where)
 
     def residual(self, mean: Tensor) -> Tensor:
-        return (mean.flatten()[self.where] - self.truth) / self.unit
+        return ((mean.flatten()[self.where] - self.truth) / self.unit).cpu().double()
 
     def in_units_of(self, noise: Tensor) -> "Holdout":
         return replace(self, unit=noise.flatten()[self.where])
 
-    def without_outliers(self, mean: Tensor) -> "Holdout":
-        """Fade out the few pixels that a first fit misses by far, such as the core of a bright star."""
-        miss = self.residual(mean).abs()
-        tails = 1 + 4 * self.shown.phi.mean()  # Overdispersed noise has far misses of its own, all upward.
-        limit = 3 * tails * miss.kthvalue(math.ceil(0.95 * len(self))).values
-        return replace(self, unit=self.unit * (miss / limit).clamp(min=1) ** 3) if limit > 0 else self
+    def comparable(self, residuals: Sequence[Tensor]) -> Tensor:
+        """The residuals of rival fits as rows, with the few pixels faded out that all of them miss by far.
+
+        A cosmic ray, or the core of a star that no rival can follow, must not choose for the whole image.
+        """
+        rows = torch.stack(list(residuals))
+        miss = rows.abs().amin(0)
+        tails = 1 + 4 * self.shown.phi.mean().item()  # Overdispersed noise has far misses of its own.
+        limit = _FAR * tails * miss.kthvalue(math.ceil(0.95 * len(self))).values
+        return rows / (miss / limit).clamp(min=1) ** 3 if limit > 0 else rows
+
+    def lead(self, residual: Tensor, rival: Tensor) -> float:
+        """By how many standard errors one fit predicts better than its rival."""
+        ours, theirs = self.comparable([residual, rival])
+        spread = 2 * ((ours - theirs) * torch.minimum(ours.abs(), theirs.abs())).norm().item()
+        return (theirs.square() - ours.square()).sum().item() / max(spread, 1e-300)
 
 
 def hidden_pixels(seen: Measurement, correlated: bool) -> Holdout:
@@ -70,4 +84,4 @@ def _scoring(shown: Measurement, scored: Tensor, truth: Tensor) -> Holdout:
 
 
 def _uniform(seen: Measurement) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape)).to(seen.counts.device)
+    return torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape)).to(seen.counts)

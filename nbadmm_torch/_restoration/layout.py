@@ -4,26 +4,46 @@ from typing import Any
 
 import numpy as np
 
+from nbadmm_torch import _checks as checks
+
+Index = tuple[int, ...]  # Of one image, along the leading axes.
+
 
 class Layout:
-    def __init__(self, shape: tuple[int, ...], ndim: int, channel_axis: int | None) -> None:
-        if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-            raise ValueError(f"channel_axis={channel_axis} is not an axis of an image of shape {shape}")
-        self.channel_axis = None if channel_axis is None else channel_axis % len(shape)
-        if len(shape) - (channel_axis is not None) < ndim:
+    def __init__(
+        self, shape: tuple[int, ...], ndim: int, channel_axis: int | None, time_axis: int | None
+    ) -> None:
+        for name, axis in (("channel_axis", channel_axis), ("time_axis", time_axis)):
+            if axis is not None and checks.whole_number(axis, name, -len(shape)) >= len(shape):
+                raise ValueError(f"{name}={axis} is not an axis of an image of shape {shape}")
+        self.channel_axis, time = (None if a is None else a % len(shape) for a in (channel_axis, time_axis))
+        if time is not None and time == self.channel_axis:
+            raise ValueError(f"time_axis={time_axis} is also the channel_axis")
+        named = [axis for axis in (self.channel_axis, time) if axis is not None]
+        others = [axis for axis in range(len(shape)) if axis not in named]
+        if len(others) < ndim:
+            besides = ", besides its time_axis" if time is not None else ""
             raise ValueError(
-                f"image of shape {shape} lacks the {ndim} spatial axes that psf or ndim asks for"
+                f"image of shape {shape} lacks the {ndim} spatial axes that psf or ndim asks for{besides}"
             )
         if 0 in shape:
             raise ValueError(f"image is empty: its shape is {shape}")
-        self._axes = (0, 0) if self.channel_axis is None else (self.channel_axis, len(shape) - ndim - 1)
-        moved = self.images(np.broadcast_to(0, shape)).shape
-        self.leading, self.space = moved[:-ndim], moved[-ndim:]
+        leading = sorted([*others[:-ndim], *named], key=lambda axis: (axis == self.channel_axis, axis))
+        self._order = (*leading, *others[-ndim:])
+        self.leading, self.space = tuple(shape[a] for a in leading), tuple(shape[a] for a in others[-ndim:])
+        self._time = None if time is None else leading.index(time)
+
+    def series(self) -> list[list[Index]]:
+        """The images that share their estimates, in groups."""
+        groups: dict[Index, list[Index]] = {}
+        for index in np.ndindex(self.leading):
+            groups.setdefault(tuple(i for a, i in enumerate(index) if a != self._time), []).append(index)
+        return list(groups.values())
 
     def images(self, array: Any) -> Any:
-        return np.moveaxis(array, *self._axes)
+        return array.transpose(self._order)
 
-    def of_image(self, value: Any, index: tuple[int, ...]) -> Any:
+    def of_image(self, value: Any, index: Index) -> Any:
         """One image's part of an argument: a number if it is constant in space, else a map."""
         value = self.images(value)
         value = value[tuple(min(i, n - 1) for i, n in zip(index, value.shape, strict=False))]
@@ -31,7 +51,7 @@ class Layout:
 
     def assembled(self, parts: list[Any]) -> Any:
         stack = parts[0] if len(parts) == 1 else np.stack(parts)
-        return np.moveaxis(stack.reshape(*self.leading, *parts[0].shape), *reversed(self._axes))
+        return stack.reshape(*self.leading, *parts[0].shape).transpose(np.argsort(self._order).tolist())
 
     def per_image(self, values: list[Any]) -> Any:
         return (

@@ -1,22 +1,29 @@
 """The regularisers that a restoration blends, and running one of them."""
 
 import functools
-import math
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.problem import Measurement
-from nbadmm_torch._iteration.start import Scale, smoothed, state_from
+from nbadmm_torch._iteration.converge import Limits, Progress, converge
+from nbadmm_torch._iteration.defaults import Defaults
+from nbadmm_torch._iteration.problem import Measurement, on_grid, per_image
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._iteration.start import smoothed, state_from
+from nbadmm_torch._iteration.unroll import unroll
 from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.plan import defaults_of, plan_of
 from nbadmm_torch._ops.blur import gaussian_to_fit
-from nbadmm_torch._restoration.flux import Flux
+from nbadmm_torch._restoration import roughness
+from nbadmm_torch._restoration.setup import Setup
 
-KINDS = ("learned", "local", "uniform")
-_ITERATIONS = 30  # Of the kinds that minimise the objective itself.
+_REDRAWS = {f.__name__: f for f in (roughness.smooth, roughness.points, roughness.local, roughness.uniform)}
+KINDS = ("learned", *_REDRAWS)
+WITH_ALPHA = ("learned", "local", "uniform")
+FINAL = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by a tenth of a decibel at most.
+_PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
 
 class Member(NamedTuple):
@@ -26,7 +33,6 @@ class Member(NamedTuple):
     assumed_blur: float  # The width of a Gaussian that stands in for an unknown PSF, or 0.
     tau: float
     weight: float = 1.0
-    settled: bool = True  # False if the search for τ ran into the end of its range.
 
     def __str__(self) -> str:
         blur = f" (assumed blur {self.assumed_blur:g})" if self.assumed_blur else ""
@@ -36,87 +42,83 @@ class Member(NamedTuple):
 class Fit(NamedTuple):
     scene: Tensor
     mean: Tensor  # The expected counts.
+    progress: Progress
 
 
 @dataclass(frozen=True)
-class Setup:
-    """What the caller fixed about the solver."""
+class Solver:
+    """Runs a member on any part of a series with the scale of a whole frame, so that the parts agree."""
 
-    psf: Tensor | None
-    ndim: int
-    boundary: str
-    spacing: tuple[float, ...] | None
-    model: NBADMM | None
-    dtype: torch.dtype
-    device: torch.device
+    setup: Setup
+    typical: Scale  # Of the series, to which a member's τ refers. Scales here know of no PSF.
+    scale: Scale  # Of the frames at hand, which may have bleached: one for all, or one each.
+    alpha: float = 0.0
 
-    @property
-    def array_dtype(self) -> type:
-        return np.float64 if self.dtype == torch.float64 else np.float32
+    def natural_tau(self, member: Member) -> float:
+        """The τ that theory or training suggests for the series."""
+        layer = self.setup.model
+        if member.kind == "learned" and layer is not None and layer.base_tau is not None:
+            return layer.base_tau.float().mean().item()
+        return self._unit(member, self.typical).item()
 
-    def psf_for(self, member: Member) -> Tensor | None:
+    @torch.no_grad()
+    def fit(
+        self,
+        seen: Measurement,
+        member: Member,
+        factor: Tensor | float = 1.0,
+        limits: Limits = FINAL,
+        start: Progress | None = None,
+    ) -> Fit:
+        """Run `member` with `factor` times its τ. A converging kind can go on from an earlier `start`."""
+        psf, geometry = self._psf(member), self.setup.geometry
+        seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
+        scale = Scale(*(x.to(seen.counts).expand(seen.batch) for x in self._with_psf(member, self.scale)))
+        following = (self._unit(member, self.scale) / self._unit(member, self.typical)).to(seen.counts)
+        tau = member.tau * factor * per_image(following, seen.counts)
+        if member.kind == "learned":
+            plan = plan_of(self._layer(), seen, scale, tau, self.alpha)
+            problem, state = unroll(seen, plan, geometry)
+            progress = Progress(state, None, len(plan.factor), True)
+        else:
+            problem = on_grid(seen, tau, geometry)
+            if start is None:
+                width = Defaults.of(scale, seen.ndim, _PHOTOGRAPHIC).start_width
+                image = problem.grid.mirror(smoothed(seen, width, geometry.boundary).relu())
+                start = Progress(state_from(image, problem))
+            redraw = functools.partial(_REDRAWS[member.kind], scale=scale)
+            progress = converge(start, problem, redraw, self.alpha, limits)
+        final, crop = state_from(progress.state.scene(), problem), problem.grid.crop
+        blurred = crop(final.blurred).relu()
+        # An assumed PSF is a way to smooth, not a claim about the optics, so it is blurred back in.
+        return Fit(blurred if member.assumed_blur else crop(final.image), blurred + seen.background, progress)
+
+    def _unit(self, member: Member, scale: Scale) -> Tensor:
+        scale = self._with_psf(member, scale)
+        if member.kind == "learned":
+            return defaults_of(self._layer(), scale, self.setup.ndim).tau
+        if member.kind in WITH_ALPHA:
+            return Defaults.of(scale, self.setup.ndim, _PHOTOGRAPHIC).tau
+        return scale.sharpness / scale.noise  # The noise in the likelihood's gradient.
+
+    def _with_psf(self, member: Member, scale: Scale) -> Scale:
+        psf = self._psf(member)
+        return (
+            scale
+            if psf is None
+            else scale._replace(sharpness=torch.full_like(scale.level, psf.norm().item()))
+        )
+
+    def _psf(self, member: Member) -> Tensor | None:
         if not member.assumed_blur:
-            return self.psf
-        return gaussian_to_fit([member.assumed_blur / size for size in self.spacing or (1.0,) * self.ndim])
+            return self.setup.psf
+        spacing = self.setup.geometry.spacing or (1.0,) * self.setup.ndim
+        return gaussian_to_fit([member.assumed_blur / size for size in spacing])
 
-    def layer(self, kind: str, alpha: float) -> NBADMM:
-        """A new layer. The measurement brings the PSF and r."""
-        options: dict[str, Any] = {"boundary": self.boundary, "spacing": self.spacing, "learn": ()}
-        if kind != "learned":
-            return NBADMM(None, 1.0, iterations=_ITERATIONS, alpha=alpha, **options)
-        source = self.model or _shipped()
-        layer = source._retargeted(None, 1.0, beta=source.base_beta, **options)
-        layer.raw_alpha += alpha
-        return layer
+    def _layer(self) -> NBADMM:
+        return self.setup.model or _shipped()
 
 
 @functools.cache
 def _shipped() -> NBADMM:
     return NBADMM.pretrained(None, 1.0)
-
-
-@dataclass(frozen=True)
-class Solver:
-    """Runs a member on any part of an image with the scale of the whole, so that the parts agree."""
-
-    setup: Setup
-    scale: Scale  # Without a PSF.
-    alpha: float = 0.0
-    typical_tau: float = 1.0  # The mean of the τ map, if one was given.
-    flux: Flux = field(default_factory=Flux)
-
-    def scale_for(self, seen: Measurement, member: Member) -> Scale:
-        psf = self.setup.psf_for(member)
-        scale = self.scale if psf is None else self.scale._replace(sharpness=psf.norm())
-        return Scale(*(value.to(seen.counts).expand(seen.batch) for value in scale))
-
-    @torch.no_grad()
-    def fit(self, seen: Measurement, member: Member, tau_map: Tensor | None = None) -> Fit:
-        psf, scale = self.setup.psf_for(member), self.scale_for(seen, member)
-        seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
-        tau = seen.field(member.tau, "tau") if tau_map is None else member.tau * tau_map
-        layer = self.setup.layer(member.kind, self.alpha)
-        if member.kind != "learned":
-            layer.log_beta += _penalty_offsets(scale, member.tau * self.typical_tau)
-        if member.kind == "local":  # This equalises the smoothing between dark and bright.
-            tau = tau / self.local_noise(seen)
-        problem, state = layer._unroll(seen, scale, tau, None)
-        final, crop = state_from(self.flux.applied(state.scene()), problem), problem.grid.crop
-        blurred = crop(final.blurred).relu()
-        # An assumed PSF is a way to smooth, not a claim about the optics, so it is blurred back in.
-        scene = blurred if member.assumed_blur else crop(final.image)
-        return Fit(scene, blurred + seen.background)
-
-    def local_noise(self, seen: Measurement) -> Tensor:
-        """The noise level at each pixel, over that of the image."""
-        scale = self.scale_for(seen, Member("local", 0.0, 1.0))
-        scene = smoothed(seen, scale, 1.5 + scale.start_width(), self.setup.boundary).relu()
-        mean = scene + seen.background + 0.05 * scale.level[0]
-        return (mean * (1 + seen.phi * mean)).sqrt() / scale.noise[0]
-
-
-def _penalty_offsets(scale: Scale, tau: float) -> Tensor:
-    """The edge and sign penalties damp each image update. A weak τ on clean data wants them weak too."""
-    data, edge, sign = scale.log_penalties(scale.beta())[0].tolist()
-    weaker = min(math.log(tau / scale.tau()[0].item()), 0.0)
-    return torch.tensor([0, weaker, min(edge + weaker - 1, data) - sign])

@@ -96,10 +96,3 @@ def _lattice_step(values: np.ndarray) -> float | None:
     near = multiples < 20
     even = (multiples == 1).mean() > 0.2 and np.abs(gaps / step - multiples)[near].max() < 0.02
     return step if even else None
-
-
-def saturation_level(values: np.ndarray) -> float:
-    """The largest value if pixels pile up at it, else infinity."""
-    levels, tally = np.unique(values, return_counts=True)
-    piled = len(levels) > 16 and tally[-1] >= 8 and tally[-1] > 4 * tally[-6:-1].max()
-    return float(levels[-1]) if piled else math.inf

@@ -1,18 +1,37 @@
-"""Everything that was decided for an image, and applying it to the whole or to a tile."""
+"""Everything that was decided for a series, and applying it to a frame or to a tile."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._restoration.check import Evidence
 from nbadmm_torch._restoration.counting import Counting
-from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.members import Fit, Member, Setup, Solver
+from nbadmm_torch._restoration.frame import Frame, Window
+from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.spikes import spikes_in
 from nbadmm_torch._restoration.wiener import wiener_filtered
+
+
+class Rendering(NamedTuple):
+    """The scene and the expected measurement, in the image's units."""
+
+    scene: np.ndarray
+    fitted: np.ndarray
+    evidence: Evidence
+
+
+class _Blend(NamedTuple):
+    scene: Tensor
+    mean: Tensor
+    iterations: int
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -31,43 +50,62 @@ class Recipe:
         blend = " + ".join(map(str, self.members))
         return f"{blend}, then {self.wiener_share:g} Wiener" if self.wiener_share else blend
 
-    def blend(self, seen: Measurement, tau_map: Tensor | None) -> Fit:
-        scene, mean = torch.zeros_like(seen.counts), torch.zeros_like(seen.counts)
-        for member in self.members:
-            for total, part in zip((scene, mean), self.solver.fit(seen, member, tau_map), strict=True):
-                total.add_(part, alpha=member.weight)
-        if self.wiener_share:  # There is no PSF then.
-            scene = (mean.lerp(wiener_filtered(seen, mean), self.wiener_share) - seen.background).relu_()
-            mean = scene + seen.background
-        return Fit(scene, mean)
+    def applied(self, frame: Frame) -> Frame:
+        """`frame` with the chosen τ and α in place of what was not given."""
+        tau = self.members[0].tau if frame.tau is None else frame.tau
+        return replace(frame, tau=tau, alpha=self.solver.alpha if frame.alpha is None else frame.alpha)
 
-    def render(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """The scene and the expected measurement of `frame`, in its units."""
-        frame = replace(frame, **{name: np.asarray(array) for name, array in frame.maps().items()})
+    def following(self, sample: Frame) -> "Recipe":
+        """The same for the frame of a series that `sample` stands for, however far it has bleached."""
+        return replace(
+            self, solver=replace(self.solver, scale=scale_of(sample, self.counting, self.setup)[0])
+        )
+
+    def render(self, frame: Frame, kept: Window = ()) -> Rendering:
+        """Restore `frame`, in which every number is filled in, and keep a part."""
+        frame = frame.in_memory()
         whole = self.counting.measurement(frame, self.setup)
         spikes = spikes_in(whole, self.setup.psf)
         seen = whole.hiding(spikes)
-        tau_map = seen.field(frame.tau, "tau") if np.ndim(frame.tau) else None
         saturated = torch.from_numpy(frame.image >= self.saturation).to(self.setup.device)
         if saturated.any():
             # Such a pixel is only a lower bound: it counts as data where the others predict less.
-            predicted = self.blend(seen.hiding(saturated), tau_map).mean
+            predicted = self._blend(seen.hiding(saturated), frame).mean
             seen = seen.hiding(saturated & (predicted > seen.counts))
-        scene, mean = self.blend(seen, tau_map)
+        scene, mean, iterations, converged = self._blend(seen, frame)
+        evidence = Evidence.of(seen.hiding(saturated), mean, kept, iterations, converged)
         if self.setup.psf is None and spikes.any():  # Nothing says that they are not real.
             scene, mean = (
                 scene.where(~spikes, whole.counts - seen.background),
                 mean.where(~spikes, whole.counts),
             )
-        return self.counting.in_units(scene[0], mean[0], frame)
+        image, fitted = self.counting.in_units(scene[0], mean[0], frame)
+        return Rendering(image[kept], fitted[kept], evidence)
 
-    def iterations(self) -> int:
-        return sum(self.setup.layer(member.kind, 0).iterations for member in self.members)
+    def _blend(self, seen: Measurement, frame: Frame) -> _Blend:
+        solver = replace(self.solver, alpha=frame.alpha or 0.0)
+        factor = seen.field(frame.tau / self.members[0].tau, "tau")
+        scene, mean = torch.zeros_like(seen.counts), torch.zeros_like(seen.counts)
+        iterations, converged = 0, True
+        for member in self.members:
+            fit = solver.fit(seen, member, factor)
+            scene.add_(fit.scene, alpha=member.weight)
+            mean.add_(fit.mean, alpha=member.weight)
+            iterations, converged = iterations + fit.progress.iterations, converged and fit.progress.converged
+            del fit  # Its state is several images large.
+        if self.wiener_share:  # There is no PSF then.
+            scene = (mean.lerp(wiener_filtered(seen, mean), self.wiener_share) - seen.background).relu_()
+            mean = scene + seen.background
+        return _Blend(scene, mean, iterations, converged)
 
     def overlap(self) -> tuple[int, ...]:
         """How far along each axis a pixel is noticeably affected by another."""
-        psf = self.setup.psf
         reach = 24 + math.ceil(16 * self.solver.scale.grain.item())
-        return tuple(
-            (reach + size) // 2 * 2 for size in ((0,) * self.setup.ndim if psf is None else psf.shape)
-        )
+        return tuple((reach + size) // 2 * 2 for size in self.setup.psf_shape)
+
+
+def scale_of(sample: Frame, counting: Counting, setup: Setup) -> tuple[Scale, float]:
+    """The scale of a sample's windows together, without the spikes, and the share of those."""
+    seen = counting.measurement(sample.joined(), setup)
+    spikes = spikes_in(seen, setup.psf)
+    return Scale.of(seen.hiding(spikes)), spikes.float().mean().item()

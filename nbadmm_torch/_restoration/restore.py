@@ -1,11 +1,12 @@
 """`restore`: standalone inference with nothing to tune."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,15 +14,20 @@ from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Boundary, Values
-from nbadmm_torch._iteration.problem import relative_spacing
+from nbadmm_torch._iteration.problem import Geometry, relative_spacing
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._ops.blur import spatial_rank
-from nbadmm_torch._restoration import inputs, tiles
-from nbadmm_torch._restoration.estimate import NothingObservedError, Wishes, estimate
+from nbadmm_torch._restoration import inputs
 from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.layout import Layout
-from nbadmm_torch._restoration.members import KINDS, Setup
+from nbadmm_torch._restoration.layout import Index, Layout
+from nbadmm_torch._restoration.members import KINDS
 from nbadmm_torch._restoration.psf import inspected_psf
+from nbadmm_torch._restoration.setup import Setup
+from nbadmm_torch._restoration.solving import TILED_FROM, USUAL_TILE
+from nbadmm_torch._restoration.steps import Advance, Outcome, restore_series, within
+
+Image: TypeAlias = Any  # Of the input's own kind: a NumPy array, a tensor or a Dask array.
+Estimate: TypeAlias = Any  # A number for one image, an array for several, or the map that was given.
 
 
 @dataclass(frozen=True)
@@ -32,21 +38,22 @@ class Restoration:
     input, so that `r` to `offset` can be passed back in. A map that was given is reported as it was given.
     """
 
-    image: Any  # The scene, without the background.
-    fitted: Any  # The expected measurement.
-    r: Any
-    tau: Any  # Of the leading regulariser; the others keep their ratio to it.
-    alpha: Any
-    gain: Any
-    offset: Any
-    iterations: Any  # Summed over the blend.
-    converged: Any  # False if the search for τ ran into the end of its range.
-    regulariser: Any  # The blend, in words.
+    image: Image  # The scene, without the background.
+    fitted: Image  # The expected measurement.
+    r: Estimate
+    tau: Estimate  # Of the leading regulariser; the others keep their ratio to it.
+    alpha: Estimate
+    gain: Estimate
+    offset: Estimate
+    iterations: int | np.ndarray  # Summed over the blend.
+    converged: bool | np.ndarray  # Whether the solver's residuals came within its tolerance.
+    regulariser: str | np.ndarray  # The blend, in words.
     notes: tuple[str, ...]  # What was also raised as warnings.
+    chi2: float | np.ndarray  # The mean squared residual over the model's variance, on trusted pixels.
 
 
 def restore(
-    image: Any,
+    image: Image,
     psf: Values | None = None,
     *,
     r: Values | None = None,
@@ -56,12 +63,13 @@ def restore(
     offset: Values | None = None,
     background: Values | None = None,
     mask: Values | None = None,
-    boundary: Boundary = "open",
+    boundary: Boundary | None = None,
     ndim: int | None = None,
     spacing: Sequence[float] | None = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     regulariser: str | NBADMM = "auto",
-    frames: Any = None,
+    frames: Image | None = None,
     saturation: float | None = None,
     tile: int | tuple[int, ...] | None = None,
     progress: Callable[[float], None] | None = None,
@@ -74,12 +82,15 @@ def restore(
     Args:
         psf: The blur. Without one the image is denoised, not sharpened.
         r, tau, gain, offset: Numbers, or maps that broadcast against the image.
-        alpha: From 0 to 1. A learned regulariser adds it to its own schedule.
+        alpha: From 0 to 1, for the AITV kinds. A learned regulariser adds it to its own schedule.
         background: Light that is not part of the scene, in the image's units above the offset.
         mask: True where a pixel was observed. NaN and infinite pixels never are.
+        boundary: "open", as by default, or "periodic".
         spacing: The pixel size along each spatial axis.
-        regulariser: "uniform" (one τ), "local" (τ over the local noise level), "learned" (the shipped
-            layer), your own trained layer, or "auto" for the blend that predicts hidden pixels best.
+        time_axis: An axis whose images share one set of estimates, so that their fluxes compare.
+        regulariser: "smooth" (resolved objects), "points" (stars), "learned" (the shipped layer), AITV as
+            "uniform" or "local" (τ over the local noise), or "auto" for what predicts hidden pixels best.
+            A layer of your own also brings its PSF, boundary and spacing, unless you give them.
         frames: Repeated exposures of a still scene on the same detector, to measure the noise on.
         saturation: The value at which the detector clips. By default a pile-up at the maximum reveals it.
         tile: The size of a tile. Dask arrays and images above 4096² always get tiles.
@@ -90,97 +101,104 @@ def restore(
     >>> result.gain, result.r, bool(abs(result.image - scene).mean() < 1.5)
     (1.0, inf, True)
     """
-    checks.check_boundary(boundary)
-    model = regulariser if isinstance(regulariser, NBADMM) else None
-    if model is None:
-        checks.check_choice(regulariser, "regulariser", ("auto", *KINDS))
-    elif psf is None:
-        psf, ndim = model.psf, ndim or model.ndim
-    kinds = KINDS if regulariser == "auto" else ("learned" if model is not None else str(regulariser),)
-    kernel = None if psf is None else checks.as_float(psf, "psf").detach().cpu()
-    ndim = spatial_rank(kernel, ndim)
-    array = inputs.as_array(image, "image")
-    layout = Layout(array.shape, ndim, channel_axis)
-    given = {"mask": mask, "background": background, "gain": gain, "offset": offset, "r": r, "tau": tau}
-    arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
-    if kernel is not None:
-        checks.check_fits("psf's leading part", kernel.shape[:-ndim], layout.leading)
-        kernel = kernel.expand(*layout.leading, *kernel.shape[-ndim:])
-    wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
-    place = (
-        torch.float64 if wide else torch.float32,
-        image.device if isinstance(image, Tensor) else torch.device("cpu"),
-    )
-    sizes = None if spacing is None else relative_spacing(spacing)
-    level = None if saturation in (None, math.inf) else checks.number(saturation, "saturation")
-    repeats = None if frames is None else inputs.repeats(frames, ndim)
-    if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) > tiles.TILED_FROM):
-        tile = tiles.USUAL_TILE[ndim]
-    sides = None if tile is None else inputs.tile_shape(tile, ndim)
-
-    notes: list[str] = []
-    if lost := inputs.count_unobserved(array, arguments.get("mask")):
-        notes.append(f"{lost} pixels are NaN or infinite; they are treated as unobserved and filled in")
-    results, indices = [], list(np.ndindex(layout.leading))
-    for done, index in enumerate(indices):
-        values = {name: layout.of_image(value, index) for name, value in arguments.items()}
-        if np.ndim(fixed_alpha := values.pop("alpha", None)):
-            raise ValueError("alpha must be one number per image, not a map")
-        frame = Frame(layout.images(array)[index], **values)
-        own_psf = None if kernel is None else inspected_psf(kernel[index], notes)
-        setup = Setup(own_psf, ndim, boundary, sizes, model, *place)
-        wishes = Wishes(fixed_alpha, kinds, saturation if level is None else level, repeats)
-        advance = partial(_advance, progress, done, len(indices))
-        try:
-            results.append(_restore_one(frame, setup, wishes, sides, advance))
-        except NothingObservedError:
-            if frame.observed().any():  # Only the windows that were sampled are blank.
-                raise
-            results.append(_blank(frame, setup, index))
-        advance(1.0)
-    if not any(result.iterations for result in results):
-        raise ValueError("image has no observed pixel: all are NaN or masked")
-
-    notes = list(dict.fromkeys([*notes, *(note for result in results for note in result.notes)]))
+    with _on_the_cpu():
+        model = regulariser if isinstance(regulariser, NBADMM) else None
+        if model is None:
+            checks.check_choice(regulariser, "regulariser", ("auto", *KINDS))
+        else:
+            psf, ndim = (model.psf, ndim or model.ndim) if psf is None else (psf, ndim)
+            boundary, spacing = boundary or model.boundary, model.spacing if spacing is None else spacing
+        checks.check_boundary(boundary := "open" if boundary is None else boundary)
+        kernel = None if psf is None else checks.as_float(psf, "psf").detach().cpu()
+        ndim = spatial_rank(kernel, ndim)
+        array = inputs.as_array(image, "image")
+        layout = Layout(array.shape, ndim, channel_axis, time_axis)
+        given = {"mask": mask, "background": background, "gain": gain, "offset": offset, "r": r, "tau": tau}
+        arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
+        if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) > TILED_FROM):
+            tile = USUAL_TILE[ndim]
+        setup = Setup(
+            psf=kernel,
+            ndim=ndim,
+            geometry=Geometry(boundary, None if spacing is None else relative_spacing(spacing)),
+            kind=None if regulariser == "auto" else str(regulariser) if model is None else "learned",
+            model=model,
+            saturation=saturation
+            if saturation in (None, math.inf)
+            else checks.number(saturation, "saturation"),
+            repeats=None if frames is None else inputs.repeats(frames, ndim),
+            tile=None if tile is None else inputs.tile_shape(tile, ndim),
+            dtype=torch.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else torch.float32,
+            device=image.device if isinstance(image, Tensor) else torch.device("cpu"),
+        )
+        outcomes, notes = _outcomes(array, arguments, layout, setup, progress or (lambda _: None))
+        result = _assembled(outcomes, notes, layout, given)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    columns = {name: [vars(result)[name] for result in results] for name in vars(results[0])}
-    images = {name: layout.assembled(columns.pop(name)) for name in ("image", "fitted")}
     if isinstance(image, Tensor):
-        images = {name: torch.from_numpy(x).to(image.device) for name, x in images.items()}
-    del columns["notes"]
-    reported = {name: given[name] if np.ndim(v[0]) else layout.per_image(v) for name, v in columns.items()}
-    return Restoration(**images, **reported, notes=tuple(notes))
+        scene, fitted = (torch.from_numpy(x).to(image.device) for x in (result.image, result.fitted))
+        return replace(result, image=scene, fitted=fitted)
+    return result
 
 
-def _restore_one(
-    frame: Frame, setup: Setup, wishes: Wishes, tile: tuple[int, ...] | None, advance: Callable[[float], None]
+def _on_the_cpu() -> contextlib.AbstractContextManager[object]:
+    """Estimates are made on the CPU whatever the default device is. The image brings its own."""
+    return contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
+
+
+def _outcomes(
+    array: Image, arguments: dict[str, Image], layout: Layout, setup: Setup, advance: Advance
+) -> tuple[list[Outcome], tuple[str, ...]]:
+    """The outcome of every image, in the order of the leading axes, and the warnings."""
+    outcomes, notes, groups = dict[Index, Outcome](), list[str](), layout.series()
+    if lost := inputs.count_unobserved(array, arguments.get("mask")):
+        notes.append(f"{lost} pixels are NaN or infinite; they are treated as unobserved and filled in")
+    for done, indices in enumerate(groups):
+        series = [
+            Frame(layout.images(array)[i], **{name: layout.of_image(v, i) for name, v in arguments.items()})
+            for i in indices
+        ]
+        if np.ndim(series[0].alpha):
+            raise ValueError("alpha must be one number per image, not a map")
+        own = replace(setup, psf=_psf_of(indices, layout, setup, notes))
+        stretch = partial(within, advance, done / len(groups), (done + 1) / len(groups))
+        found, doubts = restore_series(series, own, stretch)
+        outcomes.update(zip(indices, found, strict=True))
+        notes += doubts
+        stretch(1.0)
+    blank = [index for index, outcome in outcomes.items() if outcome.blank]
+    if len(blank) == len(outcomes):
+        raise ValueError("image has no observed pixel: all are NaN or masked")
+    notes += [f"the image at {index} has no observed pixel; it is left at 0" for index in blank]
+    return [outcomes[index] for index in sorted(outcomes)], tuple(dict.fromkeys(notes))
+
+
+def _psf_of(series: list[Index], layout: Layout, setup: Setup, notes: list[str]) -> Tensor | None:
+    if setup.psf is None:
+        return None
+    checks.check_fits("psf's leading part", setup.psf.shape[: -setup.ndim], layout.leading)
+    kernels = setup.psf.expand(*layout.leading, *setup.psf.shape[-setup.ndim :])
+    psf = inspected_psf(kernels[series[0]], notes)
+    if not all(torch.equal(kernels[index], kernels[series[0]]) for index in series):
+        raise ValueError("psf changes along time_axis, so its images cannot share their estimates")
+    return psf
+
+
+def _assembled(
+    outcomes: list[Outcome], notes: tuple[str, ...], layout: Layout, given: dict[str, Values | None]
 ) -> Restoration:
-    split = 0.8 if tile is None else 0.1  # The share of the time that estimation takes.
-    frame, recipe, notes = estimate(frame, setup, wishes, lambda part: advance(split * part))
-    if tile is None:
-        scene, fitted = recipe.render(frame)
-    else:
-        scene, fitted = tiles.render_tiled(
-            recipe, frame, tile, lambda part: advance(split + (1 - split) * part)
-        )
-    return Restoration(
-        scene, fitted, frame.r, frame.tau, recipe.solver.alpha, frame.gain, frame.offset,
-        recipe.iterations(), recipe.members[0].settled, str(recipe), tuple(notes),
-    )  # fmt: skip
+    def reported(name: str) -> Any:
+        values = [getattr(outcome.frame, name) for outcome in outcomes]
+        return given[name] if np.ndim(values[0]) else layout.per_image(values)
 
-
-def _blank(frame: Frame, setup: Setup, index: tuple[int, ...]) -> Restoration:
-    """For a dropped frame in a stack. Its values are placeholders that can be passed back in."""
-    zeros: Any = np.zeros_like(frame.image, setup.array_dtype)
-    values = {"r": math.inf, "tau": 1.0, "gain": 1.0, "offset": 0.0}
-    values |= {name: value for name in values if (value := getattr(frame, name)) is not None}
-    note = f"the image at {index} has no observed pixel; it is left at 0"
+    scenes, fits, evidence = zip(*(outcome.rendering for outcome in outcomes), strict=True)
     return Restoration(
-        zeros, zeros, **values, alpha=0.0, iterations=0, converged=False, regulariser="none", notes=(note,)
+        image=layout.assembled(list(scenes)),
+        fitted=layout.assembled(list(fits)),
+        **{name: reported(name) for name in ("r", "tau", "alpha", "gain", "offset")},
+        iterations=layout.per_image([part.iterations for part in evidence]),
+        converged=layout.per_image([part.converged for part in evidence]),
+        regulariser=layout.per_image([outcome.regulariser for outcome in outcomes]),
+        notes=notes,
+        chi2=layout.per_image([outcome.chi2 for outcome in outcomes]),
     )
-
-
-def _advance(progress: Callable[[float], None] | None, done: int, images: int, part: float) -> None:
-    if progress is not None:
-        progress((done + part) / images)

@@ -1,21 +1,51 @@
-"""Choosing τ, α and the kind of regularisation by how well they predict what was held out."""
+"""Choosing τ, α and the kind of regularisation by how well they predict what was held out.
+
+What was held out scores the blurred fit, which says little about sharpness. So the score is not followed
+blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
+"""
 
 import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from nbadmm_torch._iteration.converge import Limits, Progress
+from nbadmm_torch._ops.blur import blur, gaussian_psf
 from nbadmm_torch._restoration.holdout import Holdout
-from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.members import WITH_ALPHA, Member, Solver
 
-_TAU_STEP = 1.7
-_MOST_STEPS = 10
+
+class Walk(NamedTuple):
+    """How the τ of one kind is searched, in multiples of its natural value."""
+
+    first: float
+    ratio: float  # Between neighbouring trials.
+    steps: range
+    caution: float = 1.0  # The τ that is best for a deblurred scene, over that which is best for its blur.
+
+
+_WALKS = {
+    # No resolved scene wants less than a third, at any exposure.
+    "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
+    # Below 8 it takes noise for stars. Hidden pixels hardly mind that, but a catalogue does.
+    "points": Walk(8.0, 3.0, range(6)),
+}
+_AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
+_TRIAL = Limits(0.02, 120)  # The blurred fit settles long before the scene.
 _FEWEST_SCORED = 30
-_ASSUMED_BLURS = {"learned": (0.0, 0.8, 1.5), "local": (1.0,), "uniform": (0.0,)}
+_SIGNIFICANT = 2.0  # Standard errors.
+_TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
+_RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
+_DENOISERS = ("learned", 0.0), ("learned", 0.8), ("learned", 1.5), ("smooth", 1.0)  # With assumed blurs.
+
+
+class Trial(NamedTuple):
+    member: Member
+    residual: Tensor
+    progress: Progress
 
 
 @dataclass(frozen=True)
@@ -23,66 +53,91 @@ class Search:
     solver: Solver
     holdout: Holdout
 
-    def default(self, kind: str, assumed_blur: float) -> Member:
-        member, model = Member(kind, assumed_blur, 1.0), self.solver.setup.model
-        given = None if model is None else model.base_tau
-        tau = self.solver.scale_for(self.holdout.shown, member).tau() if given is None else given
-        return member._replace(tau=tau.mean().item())
+    def first(self, kind: str, assumed_blur: float = 0.0) -> Member:
+        member = Member(kind, assumed_blur, 1.0)
+        return member._replace(tau=self.solver.natural_tau(member) * _WALKS.get(kind, _AITV_WALK).first)
 
-    def blend(self, kinds: tuple[str, ...], advance: Callable[[float], None]) -> tuple[Member, ...]:
-        """Tune each candidate, and blend the best. The heaviest comes first."""
-        assume = self.solver.setup.psf is None and len(kinds) > 1
-        candidates = [
-            self.default(kind, blur) for kind in kinds for blur in (_ASSUMED_BLURS[kind] if assume else [0.0])
-        ]
+    def blend(self, advance: Callable[[float], None]) -> tuple[Member, ...]:
+        """The members to use, the heaviest first."""
+        setup = self.solver.setup
         if len(self.holdout) < _FEWEST_SCORED:
-            return (candidates[0],)
-        members, residuals = [], []
+            return (self.first(setup.kind or "learned"),)
+        if setup.kind is not None:
+            return (self._tuned(self.first(setup.kind)).member,)
+        candidates = _DENOISERS if setup.psf is None else (("learned", 0.0), ("smooth", 0.0))
+        trials = []
         for done, candidate in enumerate(candidates, 1):
-            member, residual = self._tuned(candidate)
-            members.append(member)
-            residuals.append(residual)
-            advance(done / len(candidates))
-        weights = _simplex_weights(residuals)
-        blend = [member._replace(weight=w) for member, w in zip(members, weights, strict=True) if w > 0]
+            trials.append(self._tuned(self.first(*candidate)))
+            advance(done / (len(candidates) + 1))
+        if setup.psf is not None:
+            learned, smooth = trials
+            if (points := self._points(learned, smooth)) is not None:
+                return (points,)
+            if self.holdout.lead(learned.residual, smooth.residual) < _TRAILING:
+                return (smooth.member,)
+        weights = _simplex_weights(self.holdout.comparable([trial.residual for trial in trials]))
+        blend = [trial.member._replace(weight=w) for trial, w in zip(trials, weights, strict=True) if w > 0]
         return tuple(sorted(blend, key=lambda member: -member.weight))
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
-        if len(self.holdout) < _FEWEST_SCORED:
+        if len(self.holdout) < _FEWEST_SCORED or leader.kind not in WITH_ALPHA:
             return 0.0
-        gain = self._residual(leader).square() - self._residual(leader, 0.5).square()
-        return 0.5 if gain.mean() > 2 * gain.std() / math.sqrt(len(gain)) else 0.0
+        sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
+        return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
 
-    def _residual(self, member: Member, alpha: float = 0.0) -> Tensor:
-        return self.holdout.residual(replace(self.solver, alpha=alpha).fit(self.holdout.shown, member).mean)
+    def _points(self, learned: Trial, smooth: Trial) -> Member | None:
+        """The member for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
+        member = self.first("points")
+        member = member._replace(tau=max(member.tau, smooth.member.tau))
+        sharp = self._trial(member, Progress(smooth.progress.state))
+        leads = [self.holdout.lead(sharp.residual, rival.residual) for rival in (learned, smooth)]
+        if leads[0] < 0 or leads[1] < _SIGNIFICANT:
+            return None
+        setup = self.solver.setup
+        assert setup.psf is not None
+        wider = replace(setup, psf=blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED)))
+        resolved = self._with(setup=wider)._trial(member, Progress(smooth.progress.state))
+        if self.holdout.lead(sharp.residual, resolved.residual) < 0:
+            return None
+        return self._tuned(member, sharp).member
 
-    def _tuned(self, member: Member) -> tuple[Member, Tensor]:
-        """Walk downhill in log τ, then interpolate the lowest point and its residual."""
-        tried: dict[int, Tensor] = {}
+    def _with(self, **changes: object) -> "Search":
+        return replace(self, solver=replace(self.solver, **changes))  # type: ignore[arg-type]
 
-        def score(step: int) -> float:
-            if step not in tried:
-                tried[step] = self._residual(member._replace(tau=member.tau * _TAU_STEP**step)).double()
-            return tried[step].square().mean().item()
+    def _trial(self, member: Member, start: Progress | None = None) -> Trial:
+        fit = self.solver.fit(self.holdout.shown, member, limits=_TRIAL, start=start)
+        return Trial(member, self.holdout.residual(fit.mean), fit.progress)
 
-        at, stride = 0, 1 if score(1) < score(0) else -1
-        while abs(at + stride) <= _MOST_STEPS and score(at + stride) < score(at):
-            at, stride = at + stride, stride * 2 if abs(at + stride) == 2 else stride
-        if abs(stride) == 2 and abs(at) < _MOST_STEPS:
-            at = min(at, at - 1, at + 1, key=score)
-        if abs(at) == _MOST_STEPS:
-            return member._replace(tau=member.tau * _TAU_STEP**at, settled=False), tried[at]
-        below, here, above = score(at - 1), score(at), score(at + 1)
-        x = (below - above) / max(2 * (below - 2 * here + above), 1e-30)
-        residual = x * (x - 1) / 2 * tried[at - 1] + (1 - x * x) * tried[at] + x * (x + 1) / 2 * tried[at + 1]
-        return member._replace(tau=member.tau * _TAU_STEP ** (at + x)), residual
+    def _tuned(self, member: Member, first: Trial | None = None) -> Trial:
+        """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
+        walk, at, best = _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
+        tried = {0: best.residual}
+
+        def scores(steps: Sequence[int]) -> list[float]:
+            return self.holdout.comparable([tried[step] for step in steps]).square().mean(1).tolist()
+
+        for stride in (1, -1):
+            while (step := at + stride) in walk.steps and step not in tried:
+                trial = self._trial(member._replace(tau=member.tau * walk.ratio**step), best.progress)
+                tried[step] = trial.residual
+                if np.argmin(scores([at, step])) == 0:
+                    break
+                at, best = step, trial
+        x, residual = 0.0, best.residual
+        if {at - 1, at + 1} <= tried.keys():
+            below, here, above = scores([at - 1, at, at + 1])
+            x = float(np.clip((below - above) / max(2 * (below - 2 * here + above), 1e-30), -0.5, 0.5))
+            residual = (
+                x * (x - 1) / 2 * tried[at - 1] + (1 - x * x) * residual + x * (x + 1) / 2 * tried[at + 1]
+            )
+        factor = walk.ratio ** (at + x) * (1.0 if self.solver.setup.psf is None else walk.caution)
+        return Trial(member._replace(tau=member.tau * factor), residual, best.progress)
 
 
-def _simplex_weights(residuals: list[Tensor]) -> list[float]:
+def _simplex_weights(residuals: Tensor) -> list[float]:
     """The best blend in quarters. So coarse a grid cannot overfit, and keeps the blend short."""
-    rows, count = torch.stack(residuals).double(), len(residuals)
-    gram = (rows @ rows.T).cpu().numpy()
+    gram, count = (residuals @ residuals.T).numpy(), len(residuals)
     choices = itertools.combinations_with_replacement(range(count), 4)
     weights = (np.bincount(choice, minlength=count) / 4 for choice in choices)
     return min(weights, key=lambda w: w @ gram @ w).tolist()

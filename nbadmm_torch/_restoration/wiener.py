@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement
-from nbadmm_torch._iteration.start import Scale
+from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._restoration.blocks import DCT, SIDE
 

@@ -1,0 +1,119 @@
+"""Running the iteration until it settles, with penalties that adapt on the way.
+
+Iterations come in rounds. After each, a constraint's penalty moves towards the curvature that its
+term showed: how far its multiplier moved, over how far the constrained quantity did. The same two
+movements are ADMM's primal and dual residuals, so they also say when to stop.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
+from nbadmm_torch._iteration.problem import Problem, per_image
+
+Redraw = Callable[[State, Problem], Problem]  # Fits the regulariser's maps to the present scene.
+
+_ROUND = 10  # Iterations. Over fewer, the movements are mostly ADMM's own oscillation.
+_RELAXATION = 1.6  # It saves about a third of the iterations; 1.85 oscillates.
+_FIRST_DATA, _FIRST_EDGE = 0.5, 0.05  # Of the curvature. Weak edges let points form before the rest settles.
+_LARGEST_LEAP = 2.3  # In the logarithm of a penalty: one round's curvature is a rough estimate.
+_CALMING = 20  # Rounds after which a penalty moves half as readily. ADMM converges once they rest.
+_LEAST_SIGN = (
+    -7.0
+)  # The log of the sign penalty over the edge penalty, as an idle constraint shows no curvature.
+_NEGLIGIBLE = 0.1  # Of the noise. A scene fainter than this need not settle in proportion to itself.
+
+
+class Limits(NamedTuple):
+    tolerance: float  # Of the largest relative residual.
+    iterations: int
+
+
+class Progress(NamedTuple):
+    """Where a run has come to. Another run may go on from here, with other maps."""
+
+    state: State
+    log_penalties: Tensor | None = None  # Data, edge and sign, of shape (batch, 3).
+    iterations: int = 0
+    converged: bool = False
+
+
+@torch.no_grad()
+def converge(
+    start: Progress, problem: Problem, redraw: Redraw, alpha: float, limits: Limits, backend: str = "auto"
+) -> Progress:
+    """Iterate until every image's residuals are within the tolerance. `start` is left as it is."""
+    state, logs = State(*(part.clone() for part in start.state)), start.log_penalties
+    if logs is None:
+        logs = _first_penalties(state, redraw(state, problem))
+    updates, ones = updates_for(backend, problem), torch.ones_like(logs[None, :, 0])
+    before = State(*map(torch.empty_like, state))
+    for done in range(1, max(limits.iterations // _ROUND, 1) + 1):
+        current = _convex(state, redraw(state, problem))
+        (rates,) = rates_of(ones, alpha * ones, logs[None], logs[None])
+        for kept, part in zip(before, state, strict=True):
+            kept.copy_(part)
+        state = run(state, current, [rates._replace(relaxation=_RELAXATION)] * _ROUND, updates, False)
+        moved = State(*(old.sub_(new) for old, new in zip(before, state, strict=True)))
+        if converged := bool(_residuals(moved, state, problem).max() <= limits.tolerance):
+            break
+        new = logs + _log_mismatch(moved, problem) / (2 + 2 * done / _CALMING)
+        new[:, 2] = new[:, 2].maximum(new[:, 1] + _LEAST_SIGN)
+        for dual, carry in zip(state[2:], (logs - new).exp().unbind(1), strict=True):
+            dual.mul_(per_image(carry, state.image))
+        logs = new
+    return Progress(state, logs, done * _ROUND, converged)
+
+
+def _convex(state: State, problem: Problem) -> Problem:
+    """The weighted Poisson likelihood that has the negative binomial's gradient at the present fit.
+
+    The fixed points are the same. The negative binomial's own root would jump between its two minima
+    for ever, under a penalty as weak as sparse scenes need.
+    """
+    mean = state.blurred.relu().add_(problem.background)
+    return problem._replace(weight=mean.mul_(problem.phi).add_(1).reciprocal_())
+
+
+def _first_penalties(state: State, problem: Problem) -> Tensor:
+    """Shares of each term's curvature where the light is."""
+    space, light = problem.grid.axes, state.blurred.relu() + torch.finfo(state.image.dtype).eps
+    mean, share = light + problem.background, light / light.sum(space, keepdim=True)
+    data = _FIRST_DATA / (share * mean * (1 + problem.phi * mean)).sum(space)
+    edge = _FIRST_EDGE * (share * problem.tau).sum(space) / (share * light).sum(space)
+    edge = edge.clamp(1e-6 * data, 1e3 * data)  # A blank image has no light to judge by.
+    return torch.stack([data, edge, edge.minimum(data)], 1).log()
+
+
+def _log_mismatch(moved: State, problem: Problem) -> Tensor:
+    """The log of each term's curvature over its penalty, or 0 where nothing moved."""
+    slopes = [w * _norm(moved.image.diff(dim=axis)) for axis, w in enumerate(problem.stencil.weights, 1)]
+    primal = _norm(moved.blurred), _norm(torch.stack(slopes, 1)), _norm(moved.image)
+    dual = _norm(moved.data_dual), _norm(moved.edge_dual.movedim(0, 1)), _norm(moved.sign_dual)
+    ratio = torch.stack(dual, 1) / torch.stack(primal, 1)
+    return ratio.nan_to_num(1).log().clamp(-_LARGEST_LEAP, _LARGEST_LEAP)
+
+
+def _residuals(moved: State, state: State, problem: Problem) -> Tensor:
+    """Per image and within the frame: how far the scene moved, and how far each constraint is from holding.
+
+    Each iteration adds a constraint's violation to its dual. That of f ≥ 0 is measured as flux.
+    """
+    moved, image = State(*map(problem.grid.crop, moved)), problem.grid.crop(state.image)
+    counts, pixels = problem.grid.crop(problem.counts).relu(), image[0].numel()
+    floor = _NEGLIGIBLE * (_norm(counts, 1) / pixels).sqrt() + torch.finfo(image.dtype).eps
+    size, flux = _norm(image) + floor * pixels**0.5, _norm(image, 1) + floor * pixels
+    violations = (
+        _norm(moved.data_dual) / (_norm(counts) + size),
+        _norm(moved.edge_dual.movedim(0, 1)) / size,
+        _norm(moved.sign_dual, 1) / flux,
+    )
+    return torch.stack([_norm(moved.image) / size, *(total / _ROUND for total in violations)], 1)
+
+
+def _norm(images: Tensor, order: int = 2) -> Tensor:
+    sizes = images.abs() if order == 1 else images.square()
+    return sizes.sum(tuple(range(1, images.ndim))) ** (1 / order)

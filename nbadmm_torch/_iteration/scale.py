@@ -1,0 +1,49 @@
+"""The few numbers that say what kind of measurement an image is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.problem import Measurement, per_image
+
+_DARKEST = 1e-8  # The mean count assumed for an image with none.
+_FINEST_GRAIN = 0.02
+
+
+class Scale(NamedTuple):
+    """One number per image each. Defaults are stated in these terms, to serve every count level."""
+
+    level: Tensor  # The mean count.
+    noise: Tensor  # The standard deviation of a count with that mean.
+    grain: Tensor  # That noise over the root mean square of the noise-free image, from 0.02 to 4.
+    sparsity: Tensor  # That root mean square over the mean: about 1.1 for photographs, 10 for stars.
+    stiffness: Tensor  # 1 for Poisson. Below r = 1 it grows, as the likelihood turns far from convex.
+    sharpness: Tensor  # ‖psf‖₂: 1 without blur, about 0.28/σ for a 2-D Gaussian.
+    clarity: Tensor  # How many times finer than 0.02 the grain is, from 1 to 10.
+    dilution: Tensor  # The mean count over the part of it that is not background, from 1 to 30.
+    scatter: Tensor  # The sparsity of that part alone.
+
+    @staticmethod
+    def of(seen: Measurement) -> "Scale":
+        level, phi = seen.mean(seen.counts).clamp(min=_DARKEST), seen.mean(seen.phi)
+        noise = level.sqrt() * (1 + phi * level).sqrt()
+        # Capped, so that one hot pixel or bright star does not make a whole image look sparse.
+        capped = torch.minimum(seen.counts, per_image(50 * level + 10 * noise + 5, seen.counts))
+        mean = seen.mean(capped).clamp(min=_DARKEST)
+        power = (seen.mean(capped.square()) - mean) / (1 + phi)  # E g² − E g = (1 + φ) μ²
+        sparsity = (power / mean.square()).clamp(1.0, 400.0).sqrt()
+        grain = noise / (sparsity * level)
+        dilution = (1 - seen.mean(seen.background) / level).clamp(1 / 30, 1.0).reciprocal()
+        norm = torch.ones_like(level) if seen.psf is None else seen.psf.square().flatten(1).sum(1).sqrt()
+        return Scale(
+            level,
+            noise,
+            grain=grain.clamp(_FINEST_GRAIN, 4.0),
+            sparsity=sparsity,
+            stiffness=(1 + phi**1.5 * (phi * level).log1p()).clamp(max=1000.0),
+            sharpness=norm.expand_as(level),
+            clarity=(_FINEST_GRAIN / grain).clamp(1.0, 10.0),
+            dilution=dilution,
+            scatter=(1 + (sparsity.square() - 1) * dilution.square()).clamp(max=400.0).sqrt(),
+        )

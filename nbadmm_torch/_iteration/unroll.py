@@ -1,0 +1,48 @@
+"""A fixed number of iterations, as a pure function of a measurement and a plan."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
+from nbadmm_torch._iteration.problem import Geometry, Measurement, Problem, on_grid
+from nbadmm_torch._iteration.start import smoothed, state_from
+from nbadmm_torch._ops.nb_prox import nonnegative
+
+
+class Plan(NamedTuple):
+    """The numbers of a run. The schedules have the shape (iterations, batch)."""
+
+    tau: Tensor  # A field, which `factor` multiplies.
+    factor: Tensor
+    alpha: Tensor
+    log_penalties: Tensor  # With a last axis for data, edge and sign.
+    start_width: Tensor  # Per image.
+    redraw: Callable[[State, Problem], Tensor] | None = None  # A further factor on τ, two fifths of the way.
+    weights: tuple[Tensor, ...] = ()  # What `redraw` depends on.
+
+
+def unroll(
+    seen: Measurement,
+    plan: Plan,
+    geometry: Geometry,
+    init: Tensor | None = None,
+    backend: str = "auto",
+    checkpoint: bool = False,
+) -> tuple[Problem, State]:
+    """The last state, and the problem that says where the frame lies in it."""
+    problem, logs = on_grid(seen, plan.tau, geometry), plan.log_penalties
+    # As in the paper, β changes just before the image update, so proximal steps use the one before.
+    rates = rates_of(plan.factor, plan.alpha, torch.cat([logs[:1], logs[:-1]]), logs)
+    start = nonnegative(smoothed(seen, plan.start_width, geometry.boundary)) if init is None else init
+    start = problem.grid.mirror(start)
+
+    updates = updates_for(backend, problem, start, rates[0].prior, *plan.weights)
+    early = len(rates) if plan.redraw is None else len(rates) * 2 // 5
+    state = run(state_from(start, problem), problem, rates[:early], updates, checkpoint)
+    del start
+    if plan.redraw is not None:
+        problem = problem._replace(tau=problem.tau * plan.redraw(state, problem))
+    return problem, run(state, problem, rates[early:], updates, checkpoint)

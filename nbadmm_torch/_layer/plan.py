@@ -1,0 +1,49 @@
+"""What a layer's parameters mean for one measurement."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.defaults import Defaults
+from nbadmm_torch._iteration.problem import Measurement, per_image
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._iteration.unroll import Plan
+
+if TYPE_CHECKING:
+    from nbadmm_torch._layer.module import NBADMM
+
+_WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can reach zero or infinity.
+
+
+def defaults_of(layer: "NBADMM", scale: Scale, ndim: int) -> Defaults:
+    return Defaults.of(scale, ndim, layer._defaults)
+
+
+def plan_of(
+    layer: "NBADMM", seen: Measurement, scale: Scale, tau: Tensor | None, more_alpha: float = 0.0
+) -> Plan:
+    """The layer's schedules on the field `tau`, or on the default. The layer is only read."""
+    defaults, guide = defaults_of(layer, scale, seen.ndim), layer.guide
+    if layer.base_beta is not None:
+        defaults = defaults._replace(beta=layer.base_beta.to(seen.counts).reshape(1).expand(seen.batch))
+    raw = torch.cat([layer.log_tau[:, None], layer._setting("alpha")[:, None], layer.log_beta], 1)
+    raw, width = raw.to(seen.counts)[:, None].expand(-1, seen.batch, -1), defaults.start_width
+    if guide is not None:
+        offsets, log_stretch = guide.schedule_offsets(seen, scale)
+        raw, width = raw + offsets, width * log_stretch.exp()
+    logs = raw.clamp(-_WIDEST_FACTOR, _WIDEST_FACTOR)
+    # α bounces off 0 and 1. Unlike a sigmoid or a clamp, that reaches both and keeps a gradient there.
+    alpha = (raw[..., 1] + more_alpha) % 2
+    growth = math.log(layer.sigma) * torch.arange(layer.iterations, dtype=raw.dtype, device=raw.device)
+    return Plan(
+        tau=per_image(defaults.tau, seen.counts) if tau is None else tau,
+        factor=logs[..., 0].exp(),
+        alpha=torch.where(alpha > 1, 2 - alpha, alpha),
+        log_penalties=defaults.log_penalties(layer.iterations) + growth[:, None, None] + logs[..., 2:],
+        start_width=width,
+        redraw=None if guide is None else partial(guide, scale=scale),
+        weights=() if guide is None else tuple(guide.parameters()),
+    )

@@ -1,0 +1,57 @@
+"""Step 2: the detector's gain and offset, and the dispersion of its counts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nbadmm_torch._restoration.blocks import Curve, curve_of
+from nbadmm_torch._restoration.counting import Counting
+from nbadmm_torch._restoration.frame import Frame
+from nbadmm_torch._restoration.inspection import Inspection
+from nbadmm_torch._restoration.noise import Noise, fit_noise
+from nbadmm_torch._restoration.setup import Setup
+
+
+class Calibration(NamedTuple):
+    noise: Noise
+    curve: Curve  # What it was fitted to.
+    counting: Counting
+    notes: tuple[str, ...]
+
+    def applied(self, frame: Frame) -> Frame:
+        return _completed(frame, self.noise)
+
+
+def calibrate(found: Inspection, setup: Setup) -> Calibration:
+    sample, notes = found.sample, list[str]()
+    values, valid = sample.image, found.observed & ~found.saturated
+    if setup.repeats is not None:
+        values, valid = setup.repeats, np.isfinite(setup.repeats) & (setup.repeats < found.saturation)
+    gain, offset = sample.gain, sample.offset
+    if np.ndim(offset) or np.ndim(gain):  # Take the maps out, and fit what is left.
+        if setup.repeats is not None:
+            raise ValueError("frames cannot be combined with a map of gain or offset")
+        if offset is not None:
+            values, offset = values - np.asarray(offset, np.float64), 0.0
+        if np.ndim(gain):
+            if offset is None:
+                notes.append("an offset cannot be estimated under a map of gain; it is taken as 0")
+            values, gain, offset = values / gain, 1.0, 0.0
+    curve = curve_of(values, valid, repeated=setup.repeats is not None)
+    given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)))
+    noise, doubt = fit_noise(curve, values[valid], given)
+    if doubt:
+        notes.append(doubt)
+    if curve.correlated:
+        notes.append(
+            "the noise is correlated between neighbouring pixels, which the model does not describe; "
+            "the result may be under-smoothed, and gain and r are only effective values"
+        )
+    counting = Counting.of(_completed(sample, noise), found.observed, notes)
+    return Calibration(noise, curve, counting, tuple(notes))
+
+
+def _completed(frame: Frame, noise: Noise) -> Frame:
+    """`frame` with the estimates in place of what was not given."""
+    return replace(frame, **{k: v for k, v in noise._asdict().items() if getattr(frame, k) is None})

@@ -1,0 +1,104 @@
+"""Step 3: the regularisation, chosen on a part of the sample."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from nbadmm_torch._iteration.defaults import Defaults
+from nbadmm_torch._iteration.problem import Measurement, per_image
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._iteration.start import smoothed
+from nbadmm_torch._restoration.blocks import Curve
+from nbadmm_torch._restoration.calibration import Calibration
+from nbadmm_torch._restoration.holdout import Holdout, hidden_photons, hidden_pixels
+from nbadmm_torch._restoration.inspection import Inspection
+from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.recipe import Recipe, scale_of
+from nbadmm_torch._restoration.search import Search
+from nbadmm_torch._restoration.setup import Setup
+from nbadmm_torch._restoration.spikes import spikes_in
+from nbadmm_torch._restoration.wiener import wiener_share
+
+_SEARCH_PIXELS = 1 << 18  # More would fix τ better than it matters.
+_SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
+_UNPREDICTABLE = 1.5  # The squared error at hidden pixels, over the noise variance.
+_BRIGHT = (
+    2.0  # Times the image's noise. Noisier pixels count for less, so a few sources cannot outvote the rest.
+)
+
+
+class Choice(NamedTuple):
+    recipe: Recipe
+    notes: tuple[str, ...]
+
+
+def choose(
+    found: Inspection,
+    calibration: Calibration,
+    setup: Setup,
+    whole: bool,
+    advance: Callable[[float], None],
+) -> Choice:
+    """`whole` says that the sample's windows are whole frames.
+
+    The search ignores a given τ or α, so that passing the reported ones back repeats it.
+    """
+    sample, counting = calibration.applied(found.sample), calibration.counting
+    typical, spike_share = scale_of(sample, counting, setup)
+    part = _part_to_search(found)
+    seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
+    seen = seen.hiding(spikes_in(seen, setup.psf) | torch.from_numpy(found.saturated[part]).to(setup.device))
+    scale = typical
+    if len(set(found.times)) > 1:
+        own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
+        scale = Scale(*map(torch.cat, zip(*own, strict=True)))
+    # A window does not wrap around, even if the image does.
+    windowed = setup if whole else replace(setup, geometry=setup.geometry._replace(boundary="open"))
+    solver = Solver(windowed, typical, scale)
+    gain = 1.0 if np.ndim(sample.gain) else sample.gain
+    search = Search(solver, _holdout(seen, solver, calibration.curve, gain))
+
+    members = (search.first(setup.kind),) if setup.kind and sample.tau is not None else search.blend(advance)
+    alpha = search.alpha(members[0]) if sample.alpha is None else 0.0
+    denoising = setup.kind is None and setup.psf is None and not calibration.curve.correlated
+    recipe = Recipe(
+        counting,
+        found.saturation,
+        Solver(setup, typical, typical, alpha),
+        members,
+        wiener_share(typical) if denoising else 0.0,
+    )
+    note = (
+        f"{spike_share:.2g} of the pixels are spikes sharper than the PSF allows, such as hot pixels or "
+        "cosmic rays; they are treated as unobserved"
+    )
+    return Choice(recipe, (note,) if spike_share and setup.psf is not None else ())
+
+
+def _part_to_search(found: Inspection) -> np.ndarray:
+    """Windows from bright to dim, as many as the budget allows."""
+    observed, space = found.observed, tuple(range(1, found.observed.ndim))
+    sizes = observed.sum(space)
+    usable = np.flatnonzero(sizes >= sizes.max() / 4)
+    means = np.where(observed, found.sample.image, 0).sum(space, np.float64)[usable] / sizes[usable]
+    count = min(len(usable), math.ceil(_SEARCH_PIXELS / observed[0].size))
+    return usable[means.argsort()[::-1][np.arange(count) * len(usable) // count]]
+
+
+def _holdout(seen: Measurement, solver: Solver, curve: Curve, gain: float) -> Holdout:
+    """Hide pixels, unless the image is so sharp and clean that its detail cannot be told from neighbours."""
+    holdout, psf = hidden_pixels(seen, curve.correlated), solver.setup.psf
+    if len(holdout) and len(curve.mean) and not curve.correlated and (psf is None or psf.norm() > _SHARP):
+        probe = Member("learned", 0.0, 1.0)
+        mean = solver.fit(holdout.shown, probe, solver.natural_tau(probe)).mean
+        if holdout.residual(mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
+            holdout = hidden_photons(seen)
+    shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
+    width = 1.5 + Defaults.of(scale, shown.ndim, 1).start_width
+    mean = smoothed(shown, width, solver.setup.geometry.boundary).relu() + shown.background
+    noise = (mean * (1 + shown.phi * mean)).sqrt()
+    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * scale.noise, noise)))

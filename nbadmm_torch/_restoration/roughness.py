@@ -1,0 +1,59 @@
+"""Regularisers that follow the scene. Each redraws its maps from the estimate as the run goes on.
+
+"smooth" and "points" put Huber's penalty on the gradient's length, with its knee at a multiple of the local
+brightness f. Below the knee that is |∇f|²/f, Good's roughness: it judges contrast, not slope, so a faint
+halo and a bright core are smoothed alike, peaks stay round, and nothing turns into stairs or rectangles.
+At the knee it becomes isotropic total variation, which holds the dark at zero.
+"""
+
+from torch import Tensor
+
+from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.problem import Problem, per_image
+from nbadmm_torch._iteration.scale import Scale
+
+_KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops and lose 8 dB.
+_DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
+_COMPACT = 1.2  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
+_FAINTEST = 0.04  # The excess that halves a point's τ, over the noise in its flux.
+
+
+def uniform(state: State, problem: Problem, scale: Scale) -> Problem:
+    """AITV with one τ: the objective as the paper states it."""
+    return problem
+
+
+def local(state: State, problem: Problem, scale: Scale) -> Problem:
+    """AITV with τ over the local noise, which equalises the smoothing between dark and bright."""
+    return problem._replace(tau=problem.tau / _noise(_cells(state.blurred.relu()), problem, scale))
+
+
+def smooth(state: State, problem: Problem, scale: Scale) -> Problem:
+    """For resolved objects. The root of the noise is a compromise: spots want its full power, nuclei none."""
+    noise = _noise(_cells(state.blurred.relu()), problem, scale)
+    return problem._replace(tau=noise.rsqrt_().mul_(problem.tau), knee=_cells(state.scene()).mul_(_KNEE))
+
+
+def points(state: State, problem: Problem, scale: Scale) -> Problem:
+    """For stars. τ falls away where a source stands above its own blur, so that it keeps its flux.
+
+    What does not, noise and nebulae alike, keeps the full τ.
+    """
+    scene, blurred = state.scene(), state.blurred.relu()
+    unit = per_image(_FAINTEST * scale.noise / scale.sharpness, scene)
+    excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(unit)
+    noise = _noise(_cells(blurred), problem, scale)
+    return problem._replace(tau=problem.tau / noise.add_(excess), knee=_cells(scene).mul_(_KNEE))
+
+
+def _noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:
+    """The noise level at each pixel, over that of the image."""
+    mean = blurred + (problem.background + _DARKEST * per_image(scale.level, blurred))
+    return mean.addcmul_(mean * problem.phi, mean).sqrt_().div_(per_image(scale.noise, blurred))
+
+
+def _cells(image: Tensor) -> Tensor:
+    """The mean of each square or cube of neighbours, which is where its forward differences lie."""
+    for axis in range(1, image.ndim):
+        image = image.roll(-1, axis).add_(image)
+    return image.mul_(0.5 ** (image.ndim - 1))
