@@ -58,7 +58,7 @@ class Defaults(NamedTuple):
 
 def terms(scale: Scale, ndim: int) -> Tensor:
     """What the laws are linear in, of shape (batch, terms)."""
-    grain, sparsity, stiffness, sharpness, clarity, dilution, scatter = (x.log() for x in scale[2:])
+    grain, sparsity, stiffness, sharpness, clarity, dilution, scatter = (x.log() for x in list(scale)[2:])
     one, depth = torch.ones_like(grain), torch.full_like(grain, ndim - 2)
     first = one, grain, sparsity, stiffness, sharpness
     mixed = scatter.tanh() * grain, scatter.tanh() * sharpness, grain * sharpness

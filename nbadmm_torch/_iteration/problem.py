@@ -156,6 +156,10 @@ class Problem(NamedTuple):
     weight: Tensor | None = None  # The likelihood becomes Poisson's, times this.
     knee: Tensor | None = None  # AITV becomes Huber's penalty on the gradient's length.
 
+    def with_tau(self, tau: Tensor) -> "Problem":
+        """As `_replace` would, which the compiler of torch 2.6 cannot trace."""
+        return Problem(*[tau if name == "tau" else getattr(self, name) for name in Problem._fields])
+
 
 def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
     frame, weights, boundary = seen.counts.shape[1:], geometry.weights(seen.ndim), geometry.boundary

@@ -44,5 +44,5 @@ def unroll(
     state = run(state_from(start, problem), problem, rates[:early], updates, checkpoint)
     del start
     if plan.redraw is not None:
-        problem = problem._replace(tau=problem.tau * plan.redraw(state, problem))
+        problem = problem.with_tau(problem.tau * plan.redraw(state, problem))
     return problem, run(state, problem, rates[early:], updates, checkpoint)

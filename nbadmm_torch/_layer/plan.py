@@ -28,7 +28,8 @@ def plan_of(
     """The layer's schedules on the field `tau`, or on the default. The layer is only read."""
     defaults, guide = defaults_of(layer, scale, seen.ndim), layer.guide
     if layer.base_beta is not None:
-        defaults = defaults._replace(beta=layer.base_beta.to(seen.counts).reshape(1).expand(seen.batch))
+        beta = layer.base_beta.to(seen.counts).reshape(1).expand(seen.batch)
+        defaults = Defaults(defaults.tau, beta, *list(defaults)[2:])  # torch 2.6 cannot trace `_replace`.
     raw = torch.cat([layer.log_tau[:, None], layer._setting("alpha")[:, None], layer.log_beta], 1)
     raw, width = raw.to(seen.counts)[:, None].expand(-1, seen.batch, -1), defaults.start_width
     if guide is not None:
