@@ -51,7 +51,7 @@ def operands(**named: Any) -> list[Tensor]:
     """The arguments of an elementwise operation, on one device, in one precision, able to broadcast."""
     given = {name: as_float(v, name) for name, v in named.items() if not isinstance(v, _NUMBER)}
     shaped = [t for t in given.values() if t.ndim] or list(given.values()) or [torch.zeros(())]
-    reference = max(shaped, key=lambda tensor: tensor.element_size())
+    reference = ([t for t in shaped if t.dtype == torch.float64] or shaped)[0]
     tensors = [like(reference, given.get(name, value), name) for name, value in named.items()]
     for sizes in _aligned(*(tensor.shape for tensor in tensors)):
         if any(size not in (1, max(sizes), 0) for size in sizes) or (0 in sizes and max(sizes) > 1):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -158,7 +158,8 @@ class Problem(NamedTuple):
 
     def with_tau(self, tau: Tensor) -> "Problem":
         """As `_replace` would, which the compiler of torch 2.6 cannot trace."""
-        return Problem(*[tau if name == "tau" else getattr(self, name) for name in Problem._fields])
+        fields: list[Any] = [tau if name == "tau" else getattr(self, name) for name in Problem._fields]
+        return Problem(*fields)
 
 
 def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
