@@ -85,7 +85,7 @@ def rates_of(tau: Tensor, alpha: Tensor, old: Tensor, new: Tensor) -> list[Rates
 
 def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates, checkpoint: bool) -> State:
     """One step per entry of `rates`. Checkpointing keeps only every √n-th state for the backward pass."""
-    if checkpoint and rates and torch.is_grad_enabled() and (torch.compiler.is_compiling() or is_eager()):
+    if checkpoint and rates and can_checkpoint():
         length = math.ceil(len(rates) ** 0.5)
         for first in range(0, len(rates), length):
             part = rates[first : first + length]
@@ -96,14 +96,21 @@ def run(state: State, problem: Problem, rates: Sequence[Rates], updates: Updates
     return state
 
 
+def can_checkpoint() -> bool:
+    return torch.is_grad_enabled() and (torch.compiler.is_compiling() or is_eager())
+
+
 def _segment(
     problem: Problem, rates: Sequence[Rates], updates: Updates, *state: Tensor
 ) -> tuple[Tensor, ...]:
     return tuple(run(State(*state), problem, rates, updates, checkpoint=False))
 
 
-def updates_for(backend: str, problem: Problem, *others: Tensor) -> Updates:
-    """The fastest updates that `backend` allows for the problem and the other tensors of the run."""
+def updates_for(backend: str, problem: Problem, *others: Tensor, opaque: bool = False) -> Updates:
+    """The fastest updates that `backend` allows for the problem and the other tensors of the run.
+
+    An `opaque` run calls code that may bring in further tensors, and those may need gradients.
+    """
     tensors = [problem.counts, problem.background, problem.phi, problem.tau, *others]
     if problem.otf is not None:
         tensors.append(problem.otf)
@@ -115,6 +122,6 @@ def updates_for(backend: str, problem: Problem, *others: Tensor) -> Updates:
 
     from nbadmm_torch._fused.updates import InPlace, Recorded  # Numba loads on first use.
 
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    if torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors)):
         return Recorded()
     return InPlace(problem.counts)

@@ -27,6 +27,8 @@ class Measurement:
     background: Tensor
     phi: Tensor  # 1/r
     psf: Tensor | None
+    # Of the noise of neighbours along the last two axes, (batch or 1, 2). Only the deep model reads it.
+    correlation: Tensor | None = None
 
     @property
     def batch(self) -> int:

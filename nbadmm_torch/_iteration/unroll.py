@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.admm import State, rates_of, run, updates_for
+from nbadmm_torch._iteration.admm import State, rates_of, updates_for
+from nbadmm_torch._iteration.denoise import Denoised, Denoiser, run_denoised
 from nbadmm_torch._iteration.problem import Geometry, Measurement, Problem, on_grid
 from nbadmm_torch._iteration.start import smoothed, state_from
 from nbadmm_torch._ops.nb_prox import nonnegative
@@ -21,7 +22,8 @@ class Plan(NamedTuple):
     log_penalties: Tensor  # With a last axis for data, edge and sign.
     start_width: Tensor  # Per image.
     redraw: Callable[[State, Problem], Tensor] | None = None  # A further factor on τ, two fifths of the way.
-    weights: tuple[Tensor, ...] = ()  # What `redraw` depends on.
+    weights: tuple[Tensor, ...] = ()  # What `redraw` and the denoisers depend on.
+    denoisers: tuple[Denoiser | None, ...] = ()  # What follows each iteration, if anything does.
 
 
 def unroll(
@@ -39,10 +41,13 @@ def unroll(
     start = nonnegative(smoothed(seen, plan.start_width, geometry.boundary)) if init is None else init
     start = problem.grid.mirror(start)
 
-    updates = updates_for(backend, problem, start, rates[0].prior, *plan.weights)
+    updates = updates_for(backend, problem, start, rates[0].prior, *plan.weights, opaque=bool(plan.denoisers))
     early = len(rates) if plan.redraw is None else len(rates) * 2 // 5
-    state = run(state_from(start, problem), problem, rates[:early], updates, checkpoint)
+    now = Denoised(state_from(start, problem))
+    now = run_denoised(now, problem, rates[:early], plan.denoisers[:early], updates, checkpoint)
     del start
     if plan.redraw is not None:
-        problem = problem.with_tau(problem.tau * plan.redraw(state, problem))
-    return problem, run(state, problem, rates[early:], updates, checkpoint)
+        problem = problem.with_tau(problem.tau * plan.redraw(now.state, problem))
+    return problem, run_denoised(
+        now, problem, rates[early:], plan.denoisers[early:], updates, checkpoint
+    ).state

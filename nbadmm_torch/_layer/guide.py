@@ -9,24 +9,9 @@ from torch.nn import functional
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Measurement, Problem, per_image
 from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._layer.parts import Conv2d, Linear, as_offsets, offset_count, wrapped
 
-_COLUMNS = 5  # Offsets to log τ, α and the three log β.
 _STAGES = (6, 16, 1), (16, 16, 2), (16, 16, 4), (16, 1, 1)  # Channels in and out, and the dilation.
-
-
-class _Linear(nn.Linear):
-    """Follows its input's precision and device, as the layer does."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        return functional.linear(input, self.weight.to(input), self.bias.to(input))
-
-
-class _Conv2d(nn.Conv2d):
-    """Follows its input's precision and device, as the layer does."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        weight, bias = self.weight.to(input), None if self.bias is None else self.bias.to(input)
-        return functional.conv2d(input, weight, bias, padding=self.padding, dilation=self.dilation)
 
 
 class Guide(nn.Module):
@@ -38,10 +23,10 @@ class Guide(nn.Module):
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
-        self.hidden = _Linear(4, 32)
-        self.offsets = _Linear(32, (iterations + 1) * _COLUMNS + 1)
+        self.hidden = Linear(4, 32)
+        self.offsets = Linear(32, offset_count(iterations))
         self.convolutions = nn.ModuleList(
-            _Conv2d(inputs, outputs, 3, padding=reach, dilation=reach) for inputs, outputs, reach in _STAGES
+            Conv2d(inputs, outputs, 3, padding=reach, dilation=reach) for inputs, outputs, reach in _STAGES
         )
         with torch.no_grad():  # Start close to the plain layer.
             for parameter in (*self.offsets.parameters(), *self.convolutions[-1].parameters()):
@@ -49,17 +34,14 @@ class Guide(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        ours: dict[type, type] = {nn.Linear: _Linear, nn.Conv2d: _Conv2d}  # Release 1 pickled torch's own.
+        ours: dict[type, type] = {nn.Linear: Linear, nn.Conv2d: Conv2d}  # Release 1 pickled torch's own.
         for module in self.modules():
             module.__class__ = ours.get(type(module), type(module))
 
     def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
-        """Offsets of shape (iterations, batch, 5), and the log of a factor on the start's width."""
         overdispersion = 1 - 2 * scale.level / scale.noise.square()
         x = torch.stack([*_conditions(scale), overdispersion, scale.sparsity.log() - 0.5], -1)
-        x = 0.3 * self.offsets(self.hidden(x).tanh())
-        offsets = x[:, 1:].unflatten(1, (-1, _COLUMNS)).transpose(0, 1)
-        return offsets[1:] + offsets[0], x[:, 0]
+        return as_offsets(0.3 * self.offsets(self.hidden(x).tanh()))
 
     def forward(self, state: State, problem: Problem, scale: Scale) -> Tensor:
         """A factor on τ for each pixel, computed at half resolution and, in 3-D, slice by slice."""
@@ -69,7 +51,7 @@ class Guide(nn.Module):
             if problem.stencil.open:
                 x = convolution(x)
             else:
-                x = convolution(_wrapped(x, reach))[..., reach:-reach, reach:-reach]
+                x = convolution(wrapped(x, reach))[..., reach:-reach, reach:-reach]
         factor = (3 * (x / 3).tanh()).exp()
         return _doubled(factor, state.image.shape[-2:], not problem.stencil.open).reshape(state.image.shape)
 
@@ -96,13 +78,6 @@ def _conditions(scale: Scale) -> tuple[Tensor, Tensor]:
     return scale.grain.log() + 1, scale.sharpness.log().clamp(min=-2.6) + 1.3
 
 
-def _wrapped(x: Tensor, reach: int) -> Tensor:
-    """Circular padding that also serves images smaller than `reach`."""
-    for axis in (-2, -1):
-        x = x.index_select(axis, torch.arange(-reach, x.shape[axis] + reach, device=x.device) % x.shape[axis])
-    return x
-
-
 def _halved(field: Tensor) -> Tensor:
     window = [min(size, 2) for size in field.shape[-2:]]
     return functional.avg_pool2d(field, window, ceil_mode=True)
@@ -111,4 +86,4 @@ def _halved(field: Tensor) -> Tensor:
 def _doubled(field: Tensor, size: tuple[int, ...], periodic: bool) -> Tensor:
     if not periodic:
         return functional.interpolate(field, size, mode="bilinear")
-    return functional.interpolate(_wrapped(field, 1), [n + 4 for n in size], mode="bilinear")[..., 2:-2, 2:-2]
+    return functional.interpolate(wrapped(field, 1), [n + 4 for n in size], mode="bilinear")[..., 2:-2, 2:-2]

@@ -33,7 +33,7 @@ def upgrade_layer(layer: nn.Module) -> None:
     """Parameters keep their identity and their order, for an optimiser that was stored with them."""
     if hasattr(layer, "_defaults"):
         return
-    vars(layer).update(_defaults=1, validate=True)
+    vars(layer).update(_defaults=1, validate=True, prior=None, log_strength=None, _deep=None)
     for key, parameter in list(layer.named_parameters(recurse=False)):
         delattr(layer, key)
         if name := _LEARNED.get(key):

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,11 +16,13 @@ from nbadmm_torch._iteration.problem import Geometry, Measurement, measurement, 
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._iteration.unroll import Plan, unroll
 from nbadmm_torch._layer import migration, settings, storage
+from nbadmm_torch._layer.deep import Deep
 from nbadmm_torch._layer.guide import Guide
 from nbadmm_torch._layer.plan import plan_of
+from nbadmm_torch._layer.prior import PRIOR_DEFAULTS, check_prior
 from nbadmm_torch._ops.blur import normalised, spatial_rank
 
-_PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
+_PRETRAINED = {"guided": "pretrained.safetensors", "deep": "deep.safetensors"}
 
 
 class Schedule(NamedTuple):
@@ -51,6 +53,9 @@ class NBADMM(nn.Module):
         spacing: The pixel size along each axis, for anisotropic voxels.
         validate: If False, a call checks no values and reads nothing back from the device. Negative
             counts are then taken as 0, and NaN or infinite input may give NaN, for `GradScaler` to see.
+        prior: A denoiser to end every iteration, called as `prior(image, sigma)`. `image` has the shape
+            (batch, 1, *space) and a maximum of about 1, and `sigma` the shape (batch,). Its strength
+            in each iteration is learned if τ is. AITV stays, at half its default τ.
 
     Ten iterations are not a converged solution, and learned ones are better for it. To minimise
     the objective itself, take a few hundred: with `sigma=1` if it is convex (Poisson, α = 0), and
@@ -64,6 +69,7 @@ class NBADMM(nn.Module):
 
     log_tau: Tensor
     log_beta: Tensor
+    log_strength: Tensor | None
     base_tau: Tensor | None
     base_beta: Tensor | None
     # These are in the form that `settings` describes. Read them through `_setting`.
@@ -89,10 +95,12 @@ class NBADMM(nn.Module):
         checkpoint: bool = False,
         spacing: Sequence[float] | None = None,
         validate: bool = True,
+        prior: nn.Module | None = None,
     ) -> None:
         super().__init__()
         checks.check_boundary(boundary)
         checks.check_backend(backend)
+        check_prior(prior)
         self.iterations = checks.whole_number(iterations, "iterations")
         self.sigma = checks.number(sigma, "sigma", 1)
         if not isinstance(learn, Iterable):
@@ -102,7 +110,8 @@ class NBADMM(nn.Module):
             checks.check_choice(name, "learn", ("tau", "alpha", "beta", "r", "psf"))
         self.boundary, self.ndim, self.backend, self.checkpoint = boundary, ndim, backend, checkpoint
         self.validate = validate
-        self._defaults = DEFAULTS  # The version of the defaults to which the schedules are relative.
+        # The version of the defaults to which the schedules are relative.
+        self._defaults = DEFAULTS if prior is None else PRIOR_DEFAULTS
 
         kernel, dispersion = None if psf is None else settings.kept(psf, "psf"), settings.kept(r, "r")
         rank = spatial_rank(kernel, ndim)
@@ -132,8 +141,13 @@ class NBADMM(nn.Module):
         self._hold_setting("r", dispersion)
         self._hold_setting("psf", kernel)
         self.guide = Guide(self.iterations).requires_grad_("tau" in self.learn) if adaptive else None
+        self._deep: Deep | None = None  # Only `pretrained` and `load` set it.
+        self._hold(
+            "log_strength", None if prior is None else torch.zeros(self.iterations, 2), "tau" in self.learn
+        )
+        self.prior = prior
         # Arguments stay on the CPU only if they all are there, and it is the default device.
-        tensors = kernel, dispersion, self.base_tau, alphas, self.log_tau
+        tensors = kernel, dispersion, self.base_tau, alphas, self.log_tau, *self.parameters()
         self.to(next((t.device for t in tensors if t is not None and not t.is_cpu), "cpu"))
 
     def _hold(self, name: str, value: Tensor | None, learned: bool = False) -> None:
@@ -239,26 +253,38 @@ class NBADMM(nn.Module):
         storage.save(self, Path(path))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Rebuild a layer from `save` or from a training checkpoint. No code in the file is run."""
-        return storage.load(cls, Path(path))
+    def load(cls, path: str | os.PathLike[str], *, prior: nn.Module | None = None) -> Self:
+        """Rebuild a layer from `save` or from a training checkpoint. No code in the file is run.
+
+        So a layer that had a `prior` needs a module of the same kind, which is given the stored weights.
+        """
+        check_prior(prior)
+        return storage.load(cls, Path(path), prior)
 
     @classmethod
-    def pretrained(cls, psf: Values | None, r: Values, **options: Any) -> Self:
-        """The adaptive ten-iteration layer shipped in the package, trained on photographs.
+    def pretrained(
+        cls, psf: Values | None, r: Values, model: Literal["guided", "deep"] = "guided", **options: Any
+    ) -> Self:
+        """A layer shipped in the package.
+
+        "guided" has ten iterations, steered by two small networks that never write a pixel. "deep" has
+        six, with two U-Nets as denoisers: it is slower, and restores better. A larger τ smooths more in both.
 
         `options` are the constructor's, except those that the training fixed: `iterations`, `alpha`,
         `sigma` and `adaptive`.
         """
-        shipped = cls.load(_PRETRAINED)
-        assert shipped.guide is not None
+        checks.check_choice(model, "model", tuple(_PRETRAINED))
+        if model == "deep" and options.get("prior") is not None:
+            raise ValueError('the deep model has its own denoisers, so a prior needs model="guided"')
+        shipped = cls.load(Path(__file__).with_name(_PRETRAINED[model]))
         fixed: dict[str, Any] = {"iterations": shipped.iterations, "sigma": shipped.sigma, "adaptive": False}
         layer = cls(psf, r, alpha=0.0, **fixed, **options)
         with torch.no_grad():
             layer.log_tau.copy_(shipped.log_tau)
             layer.raw_alpha.copy_(shipped._setting("alpha"))
             layer.log_beta.copy_(shipped.log_beta)
-        layer.guide = shipped.guide.to(layer.log_tau).requires_grad_("tau" in layer.learn)
+        for name, network in shipped.named_children():
+            setattr(layer, name, network.to(layer.log_tau).requires_grad_("tau" in layer.learn))
         layer._defaults = shipped._defaults
         return layer
 

@@ -2,6 +2,7 @@
 
 The header has "version", "config" (the constructor's plain arguments) and "training" (null, or how
 far a run has come). Tensors are "layer.<state dict key>" and, in a checkpoint, "optimizer.<key>".
+Which networks a layer has, besides the guide, shows in those keys. A prior's code is not stored.
 A change of format raises `VERSION` and makes `read` migrate every earlier one.
 """
 
@@ -11,11 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import atomic_write
 from nbadmm_torch._layer import migration
+from nbadmm_torch._layer.deep import Deep
 from nbadmm_torch._layer.guide import Guide
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ Layer = TypeVar("Layer", bound="NBADMM")
 
 VERSION = 2
 _KEY = "nbadmm_torch"
+_PRIOR = "prior."
 _CONFIG = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing", "validate")
 
 
@@ -38,12 +41,16 @@ class Stored:
     @staticmethod
     def of(layer: "NBADMM") -> "Stored":
         config = {name: getattr(layer, name) for name in _CONFIG} | {"adaptive": layer.guide is not None}
-        return Stored(config, dict(layer.state_dict()))
+        tensors = dict(layer.state_dict())
+        if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
+            raise ValueError(f"a model file holds only tensors, and {others[0]} is not one")
+        return Stored(config, tensors)
 
 
 def save(layer: "NBADMM", path: Path) -> None:
     stored = Stored.of(layer)
-    if altered := [name for name in stored.tensors if name.endswith("_orig") or "parametrizations." in name]:
+    own = [name for name in stored.tensors if not name.startswith(_PRIOR)]
+    if altered := [name for name in own if name.endswith("_orig") or "parametrizations." in name]:
         raise ValueError(
             f"a model file cannot hold the pruned or parametrised {altered[0]}; first make the change "
             "permanent, with torch.nn.utils.prune.remove or parametrize.remove_parametrizations"
@@ -51,17 +58,42 @@ def save(layer: "NBADMM", path: Path) -> None:
     write(path, stored)
 
 
-def load(kind: type[Layer], path: Path) -> Layer:
+def load(kind: type[Layer], path: Path, prior: nn.Module | None = None) -> Layer:
     with torch.device("cpu"):
         stored = read(path)
+        if "log_strength" in stored.tensors and prior is None:
+            raise ValueError(
+                f"{path} has a prior, whose code is not stored: give load a module of its kind as prior"
+            )
+        if "log_strength" not in stored.tensors and prior is not None:
+            raise ValueError(f"{path} was saved without a prior, so it takes none")
         try:
-            return _rebuilt(kind, stored)
+            layer = _rebuilt(kind, stored)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path} does not hold a whole model: {' '.join(str(error).split())}") from error
+            raise ValueError(f"{path} does not hold a whole model: {_one_line(error)}") from error
+    if prior is not None:
+        try:
+            prior.load_state_dict(_under(_PRIOR, stored.tensors))
+        except RuntimeError as error:
+            raise ValueError(f"prior is not of the kind saved in {path}: {_one_line(error)}") from error
+        layer.prior = prior
+    return layer
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
 
 
 def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
-    tensors, config = stored.tensors, stored.config
+    """The layer, with a stand-in for its prior if it has one."""
+    tensors, config = (
+        {name: t for name, t in stored.tensors.items() if not name.startswith(_PRIOR)},
+        stored.config,
+    )
     if config["iterations"] != len(tensors["log_tau"]):
         raise ValueError("its schedules do not match its number of iterations")
     if "given_r" not in tensors:
@@ -72,10 +104,14 @@ def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
     psf = torch.ones_like(tensors["given_psf"]) if "given_psf" in tensors else None
     bases: dict[str, Any] = {name: tensors.get(f"base_{name}") for name in ("tau", "beta")}
     options: dict[str, Any] = config | bases | {"adaptive": False}
+    if "log_strength" in tensors:
+        options["prior"] = nn.Identity()
     layer = kind(psf, torch.ones_like(tensors["given_r"]), **options)
-    if config["adaptive"]:
-        with torch.device("meta"):  # There its first weights draw nothing from the global random generator.
+    with torch.device("meta"):  # There first weights draw nothing from the global random generator.
+        if config["adaptive"]:
             layer.guide = Guide(layer.iterations).requires_grad_("tau" in layer.learn)
+        if _under("_deep.", tensors):
+            layer._deep = Deep().requires_grad_("tau" in layer.learn)
     layer.load_state_dict(tensors, assign=True)
     return layer
 
@@ -114,11 +150,7 @@ def read(path: Path) -> Stored:
             f"{path} has format version {version}, newer than the {VERSION} that this release reads; "
             "upgrade nbadmm_torch"
         )
-
-    def group(prefix: str) -> dict[str, Tensor]:
-        return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
-
-    state = group("layer.")
+    state = _under("layer.", tensors)
     if version == 1:
         migration.upgrade_state(state)
-    return Stored(config, state, training, group("optimizer."))
+    return Stored(config, state, training, _under("optimizer.", tensors))

@@ -1,6 +1,7 @@
 """Batches that depend on the seed and the step alone, so that resumed and distributed runs repeat."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,14 @@ from nbadmm_torch._training.losses import layer_in, prediction_loss, supervised_
 _HIDDEN_SHARE = 0.1
 
 
+@contextlib.contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """A block in which torch's global generator depends on `key` alone. It is restored afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(np.random.default_rng(key).integers(2**62)))
+        yield
+
+
 def batch_of(data: Any, positions: Iterable[int], seed: int, *, shuffle: bool = True) -> dict[str, Tensor]:
     """The samples at `positions` of an endless stream of epochs over `data`."""
     samples = []
@@ -22,10 +31,7 @@ def batch_of(data: Any, positions: Iterable[int], seed: int, *, shuffle: bool = 
         epoch, index = divmod(position, len(data))
         if shuffle:
             index = int(np.random.default_rng([seed, 0, epoch]).permutation(len(data))[index])
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(
-                int(np.random.default_rng([seed, 1, position]).integers(2**62))
-            )
+        with seeded(seed, 1, position):
             samples.append(_sample(data[index]))
     shapes = {tuple(sample["counts"].shape) for sample in samples}
     if len(shapes) > 1:

@@ -15,9 +15,9 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import check_output
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._training import checkpoint
-from nbadmm_torch._training.batches import batch_of, loss_on
+from nbadmm_torch._training.batches import batch_of, loss_on, seeded
 
-_GUIDE_PACE = 0.2  # Network weights take smaller steps than schedules.
+_PACES = {"guide": 0.2, "prior": 0.0125, "_deep": 0.001}  # Network weights take smaller steps than schedules.
 _LONGEST_GRADIENT = 0.5  # Near a jump of the non-convex prox, one pixel can have a huge gradient.
 
 
@@ -47,7 +47,8 @@ def fit(
 
     `data` and `validation` are datasets or lists. A sample is `counts`, `(counts, clean)`, or a dict
     of "counts", optionally "clean", and any arguments of the layer's call. Without clean images,
-    training is self-supervised as in `holdout_loss`.
+    training is self-supervised as in `holdout_loss`. `lr` is that of the schedules; the weights of a
+    `prior` move at 1/80 of it.
 
     Every `every` steps and at the end, the layer is validated and written to `path`. `resume=True`
     continues from that file if it exists; otherwise an existing file is refused. In an initialised
@@ -85,14 +86,17 @@ def fit(
         history = History(past["loss"], {int(step): loss for step, loss in past["validation"].items()})
     if file is not None:
         check_output(file, force=True)
-    model = DistributedDataParallel(layer) if ranks > 1 else layer
+    model = (
+        DistributedDataParallel(layer, find_unused_parameters=layer.prior is not None) if ranks > 1 else layer
+    )
 
     for step in range(len(history.loss), steps):
         pace = min(1, (step + 1) / min(30, steps / 10)) * (1 + math.cos(math.pi * step / steps)) / 2
         for group in optimizer.param_groups:
             group["lr"] = lr * pace * group["share"]
         batch = batch_of(data, range(step * batch_size + rank, (step + 1) * batch_size, ranks), seed)
-        history.loss.append(_descend(model, optimizer, loss_on(model, batch), ranks, step))
+        with seeded(seed, 2, step, rank):  # A prior may draw random numbers, as dropout does.
+            history.loss.append(_descend(model, optimizer, loss_on(model, batch), ranks, step))
         if rank == 0 and ((step + 1) % every == 0 or step + 1 == steps):
             if validation is not None:
                 history.validation[step + 1] = _validate(layer, validation, seed)
@@ -105,7 +109,7 @@ def fit(
 
 def _optimizer(layer: NBADMM) -> torch.optim.Adam:
     groups = [
-        {"params": [parameter], "share": _GUIDE_PACE if name.startswith("guide.") else 1.0}
+        {"params": [parameter], "share": _PACES.get(name.split(".")[0], 1.0)}
         for name, parameter in layer.named_parameters()
         if parameter.requires_grad
     ]
@@ -133,5 +137,11 @@ def _descend(
 
 @torch.no_grad()
 def _validate(layer: NBADMM, data: Any, seed: int) -> float:
-    losses = [loss_on(layer, batch_of(data, [index], seed, shuffle=False)) for index in range(len(data))]
+    modes = {module: module.training for module in layer.modules()}
+    layer.eval()
+    try:
+        losses = [loss_on(layer, batch_of(data, [index], seed, shuffle=False)) for index in range(len(data))]
+    finally:
+        for module, training in modes.items():
+            module.training = training
     return torch.stack(losses).mean().item()

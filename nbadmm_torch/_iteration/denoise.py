@@ -1,0 +1,73 @@
+"""A denoiser as part of the iteration, in the manner of plug-and-play ADMM.
+
+It joins the constraint p = f ≥ 0, whose step becomes
+
+    p ← max(denoised, 0)      y ← carry (y + f − p)
+
+so the dual remembers what the denoiser removed, and the data can win it back. The rest of `step` stays.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint as checkpointed
+
+from nbadmm_torch._iteration.admm import Rates, State, Updates, can_checkpoint, run
+from nbadmm_torch._iteration.problem import Problem, per_image
+
+# It returns the denoised image on the grid. The third argument and second result are the `memory`.
+Denoiser = Callable[[State, Problem, Tensor | None], tuple[Tensor, Tensor | None]]
+
+
+class Denoised(NamedTuple):
+    """A state whose sign dual is split in two, so that `state.scene()` projects the denoised image."""
+
+    state: State
+    removed: Tensor | None = None  # The other part of that dual.
+    memory: Tensor | None = None  # What one denoiser leaves for the next.
+
+
+def run_denoised(
+    start: Denoised,
+    problem: Problem,
+    rates: Sequence[Rates],
+    denoisers: Sequence[Denoiser | None],
+    updates: Updates,
+    checkpoint: bool,
+) -> Denoised:
+    """One step per entry of `rates`, each followed by its denoiser. Checkpointing keeps every state."""
+    state, removed, memory = start
+    if not denoisers:
+        return Denoised(run(state, problem, rates, updates, checkpoint))
+    for rate, denoiser in zip(rates, denoisers, strict=True):
+        state = run(
+            state, problem, [rate], updates if removed is None else _Rejoining(updates, removed), checkpoint
+        )
+        removed = None
+        if denoiser is not None:
+            if checkpoint and can_checkpoint():
+                image, memory = checkpointed(denoiser, state, problem, memory, use_reentrant=False)
+            else:
+                image, memory = denoiser(state, problem, memory)
+            kept = (image - state.image).contiguous()
+            state, removed = state._replace(sign_dual=kept), state.sign_dual - kept
+    return Denoised(state, removed, memory)
+
+
+class _Rejoining:
+    """The updates after a denoiser: what it removed rejoins the sign dual, and leaves the target."""
+
+    def __init__(self, updates: Updates, removed: Tensor) -> None:
+        self.data, self.linear, self._prior, self._removed = (
+            updates.data,
+            updates.linear,
+            updates.prior,
+            removed,
+        )
+
+    def prior(self, *arguments: Any, **options: Any) -> tuple[Tensor, Tensor, Tensor]:
+        target, edge_dual, sign_dual = self._prior(*arguments, **options)
+        *_, carry, _, weight = (per_image(column, target) for column in arguments[4].unbind(1))
+        removed = carry * self._removed
+        return target - weight * removed, edge_dual, sign_dual + removed

@@ -1,0 +1,105 @@
+"""The deep model: two U-Nets as denoisers among six iterations, and a perceptron for the schedules."""
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.denoise import Denoiser
+from nbadmm_torch._iteration.problem import Measurement, Problem
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._layer.evidence import Evidence
+from nbadmm_torch._layer.parts import Linear, as_offsets, offset_count, wrapped
+from nbadmm_torch._layer.unet import UNet
+from nbadmm_torch._ops.grid import Grid
+
+ITERATIONS = 6
+STRIDE = 8  # Shifting the counts by a multiple of this shifts the result alike.
+_WRAP = 32  # Pixels of a periodic image that the networks see beyond each edge.
+_STRENGTHS = 1 / 64, 64.0
+
+
+class Deep(nn.Module):
+    """A network ends the third iteration and the last. In 3-D it works on slices, knowing their neighbours.
+
+    It gives four weights for each pixel, and the image moves by their sum over the local noise, the fine
+    detail and the two filtered residuals. So it can hand a bright source back to the data at any scale.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.hidden = Linear(11, 48)
+        self.offsets = Linear(48, offset_count(ITERATIONS))
+        self.stages = nn.ModuleList(UNet(32, 16) for _ in range(2))
+        with torch.no_grad():  # Start close to the plain layer.
+            for name, parameter in self.named_parameters():
+                parameter.mul_(0.05 if "offsets" in name or "tail" in name else 1)
+
+    def schedule_offsets(self, seen: Measurement, scale: Scale) -> tuple[Tensor, Tensor]:
+        logs = scale.grain, scale.sparsity, scale.stiffness, scale.clarity, scale.dilution, scale.scatter
+        x = torch.stack([*(0.5 * x.log() for x in logs), 1 - 2 * scale.level / scale.noise.square()], -1)
+        return as_offsets(self.offsets(self.hidden(torch.cat([x, _conditions(seen, scale)], -1)).tanh()))
+
+    def denoisers(self, seen: Measurement, scale: Scale, strength: Tensor) -> tuple[Denoiser | None, ...]:
+        """One entry per iteration. `strength` is a field: τ over its default."""
+        conditions, strength = _conditions(seen, scale), strength.clamp(*_STRENGTHS)
+        first, last = (
+            partial(_denoise, network=stage, conditions=conditions, strength=strength)
+            for stage in self.stages
+        )
+        return None, None, first, None, None, last
+
+
+def _conditions(seen: Measurement, scale: Scale) -> Tensor:
+    """The blur, the rank and the noise's correlation, of shape (batch, 4)."""
+    blur = scale.sharpness.log().clamp(min=-4.0)[:, None] / 2
+    correlation = torch.zeros_like(blur) if seen.correlation is None else seen.correlation.to(blur)
+    rank = torch.full_like(blur, seen.ndim - 2)
+    return torch.cat([blur, rank, 2 * correlation.clamp(0.0, 0.8).expand(seen.batch, 2)], -1)
+
+
+def _denoise(
+    state: State,
+    problem: Problem,
+    memory: Tensor | None,
+    network: nn.Module,
+    conditions: Tensor,
+    strength: Tensor,
+) -> tuple[Tensor, Tensor]:
+    grid = problem.grid
+    strength = strength if strength.shape[1:].numel() == 1 else grid.mirror(strength)
+    seen = Evidence(*map(grid.crop, Evidence.of(state, problem, strength)))
+    output, memory = network(_channels(seen, conditions, problem.stencil.open), memory)
+    (height, width), edge = grid.frame[-2:], 0 if problem.stencil.open else _WRAP
+    weights = functional.pixel_shuffle(output, 2)[..., edge : edge + height, edge : edge + width]
+    shift, fine, sharp, smooth = (w.reshape(seen.noise.shape) for w in weights.unbind(1))
+    change = seen.noise * (0.5 * shift + fine * seen.fine + 0.5 * sharp * seen.sharp + smooth * seen.smooth)
+    return state.image + grid.pad(change, 0), memory
+
+
+def _channels(seen: Evidence, conditions: Tensor, open: bool) -> Tensor:
+    """A network's input, at half resolution: a 2×2 block of each detailed image makes four channels."""
+    detailed = 4 * seen.fine, 2 * seen.coarse, 2 * seen.axial, seen.sharp, 3 * seen.smooth
+    x = _canvas(torch.stack([*detailed, 2 * seen.observed - 2], -3), open)
+    levels = _canvas(torch.stack([seen.signal, seen.shot, seen.observed], -3), open)
+    x, levels = functional.pixel_unshuffle(_compressed(x), 2), functional.avg_pool2d(levels, 2)
+    signal, shot, observed = levels.unbind(1)
+    levels = torch.stack([(4 * signal).asinh() / 2 - 1, (signal / 8).asinh(), shot - 1, observed], 1)
+    slices = conditions[:, None].expand(-1, seen.noise.shape[1:-2].numel(), -1).flatten(0, 1)
+    x = torch.cat([x, levels, slices[..., None, None].expand(-1, -1, *x.shape[-2:])], 1)
+    return x.contiguous(memory_format=torch.channels_last)  # The fast layout.
+
+
+def _compressed(x: Tensor) -> Tensor:
+    """Linear within a few times the noise, and a square root beyond."""
+    return x * (1 + x.square() / 9).rsqrt().sqrt()
+
+
+def _canvas(channels: Tensor, open: bool) -> Tensor:
+    """Every slice as an image of its own, extended to a multiple of the stride."""
+    x = channels.flatten(0, -4)
+    x = x if open else wrapped(x, _WRAP)
+    frame = tuple(x.shape[-2:])
+    return Grid(frame, tuple(n + -n % STRIDE for n in frame), (0, 0)).mirror(x)

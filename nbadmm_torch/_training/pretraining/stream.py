@@ -1,0 +1,105 @@
+"""An endless stream of batches, each of which depends on the seed and the step alone.
+
+Frames are simulated whole and served as nine crops, each with the `Scale` of its frame, as tiles are.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._iteration.problem import Geometry, Measurement, measurement
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._ops.blur import blur
+from nbadmm_torch._training.batches import seeded
+from nbadmm_torch._training.pretraining import instruments
+from nbadmm_torch._training.pretraining.chance import chance, log_uniform, one_of, uniform
+from nbadmm_torch._training.pretraining.instruments import Detector
+from nbadmm_torch._training.pretraining.scenes import Library, spots
+
+# The batches of a round: their rank, and whether they are blurred.
+_ROUND = [(2, False)] * 17 + [(2, True)] * 10 + [(3, False), (3, True), (3, True)]
+_CROPS, _BATCHES = {2: (56, 56), 3: (10, 32, 32)}, {2: 8, 3: 2}
+_PLANES = {
+    "fluo": 28,
+    "em": 7,
+    "brightfield": 2,
+    "astro": 6,
+    "filaments": 9,
+    "spots": 10,
+    "blobs": 2,
+    "flat": 4,
+}
+_VOLUMES = {"stack": 35, "filaments": 20, "spots": 20, "blobs": 20, "flat": 5}
+
+
+class Batch(NamedTuple):
+    seen: Measurement
+    scale: Scale
+    geometry: Geometry
+    clean: Tensor
+    mean: Tensor  # The expected counts.
+
+    def crop(self, index: int) -> "Batch":
+        side = self.clean.shape[-1] // 3
+        window: tuple[Any, ...] = (..., *(slice(side * at, side * (at + 1)) for at in divmod(index, 3)))
+        assert self.seen.mask is not None
+        counts, mask = self.seen.counts[window], self.seen.mask[window]
+        seen = replace(self.seen, shape=tuple(counts.shape), counts=counts, mask=mask)
+        return self._replace(seen=seen, clean=self.clean[window], mean=self.mean[window])
+
+
+class Stream:
+    def __init__(self, library: Library, seed: int) -> None:
+        self._library, self._seed, self._round = library, seed, -1
+        self._frames: list[Batch] = []
+
+    def __getitem__(self, step: int) -> Batch:
+        number, place = divmod(step, 9 * len(_ROUND))
+        if number != self._round:
+            with seeded(self._seed, number):
+                self._frames = [self._simulate(*_ROUND[i]) for i in torch.randperm(len(_ROUND))]
+            self._round = number
+        crop, frame = divmod(place, len(_ROUND))
+        return self._frames[frame].crop(crop)
+
+    def _simulate(self, rank: int, blurred: bool) -> Batch:
+        frames = [self._frame(rank, blurred) for _ in range(_BATCHES[rank])]
+        clean, mean, counts, mask, psf, background, r, correlation = map(
+            torch.stack, zip(*frames, strict=True)
+        )
+        seen = measurement(counts, psf if blurred else None, r, ndim=rank, mask=mask, background=background)
+        seen = replace(seen, correlation=correlation)
+        spacing = (log_uniform(1, 4) if chance(0.7) else 1.0, 1.0, 1.0) if rank == 3 else None
+        return Batch(seen, Scale.of(seen), Geometry("open", spacing), clean, mean)
+
+    def _frame(self, rank: int, blurred: bool) -> tuple[Tensor, ...]:
+        frame = (*_CROPS[rank][:-2], *(3 * side for side in _CROPS[rank][-2:]))
+        psf, detector = torch.ones((1,) * rank), Detector.any(blurred)
+        if blurred:
+            psf = instruments.plane_psf() if rank == 2 else instruments.volume_psf()
+        scene = self._scene(
+            tuple(n + k - 1 for n, k in zip(frame, psf.shape, strict=True)), blurred, detector
+        )
+        inner = tuple(slice(k // 2, k // 2 + n) for n, k in zip(frame, psf.shape, strict=True))
+        light = (blur(scene, psf) if blurred else scene)[inner]
+        gain = detector.peak / light.max().clamp(min=0.02)
+        mean = gain * light + detector.background
+        counts, correlation = detector.counts(mean)
+        correlation = correlation + 0.03 * torch.randn(2) * (correlation > 0)  # It is only ever estimated.
+        constants = (torch.full((1,) * rank, value) for value in (detector.background, detector.r))
+        return gain * scene[inner], mean, counts, instruments.any_mask(frame), psf, *constants, correlation
+
+    def _scene(self, shape: tuple[int, ...], blurred: bool, detector: Detector) -> Tensor:
+        if len(shape) == 3:
+            return self._library.scene(one_of(_VOLUMES), shape)
+        terrain = detector.kind == "speckle" and chance(0.6)
+        shares = _PLANES | {"photo": 65 if blurred else 36, "leaves": 10}
+        kind = one_of({"photo": 4, "leaves": 3, "em": 2} if terrain else shares)
+        scene = self._library.scene(kind, shape)
+        if terrain:  # As radar sees it: a wide range, fine texture and bright reflectors.
+            scene = (scene + 0.1) ** uniform(1, 3) * (uniform(0, 0.5) ** 2 * torch.randn(shape)).exp()
+            points = spots(shape)
+            return scene * (1 + points / points.max() * log_uniform(0.3, 50))
+        return scene + log_uniform(0.005, 0.5) if kind != "photo" and chance(0.35) else scene

@@ -1,0 +1,101 @@
+import math
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+
+import nbadmm_torch as nb
+from nbadmm_torch._layer import storage
+from nbadmm_torch._training.pretraining import stream
+from nbadmm_torch._training.pretraining.__main__ import main
+from nbadmm_torch._training.pretraining.instruments import Detector
+from nbadmm_torch._training.pretraining.scenes import Library
+from nbadmm_torch._training.pretraining.soap import Soap
+from tests.scenes import scene
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A library of one small image of each kind, served in rounds of three small batches."""
+    monkeypatch.setattr(stream, "_ROUND", [(2, False), (2, True), (3, True)])
+    monkeypatch.setattr(stream, "_CROPS", {2: (16, 16), 3: (4, 8, 8)})
+    for part in ("train", "stacks"):
+        (tmp_path / part).mkdir()
+    for kind in ("photo", "fluo", "em", "brightfield", "astro"):
+        tifffile.imwrite(tmp_path / "train" / f"{kind}_1.tif", scene().numpy())
+    tifffile.imwrite(
+        tmp_path / "stacks" / "a.tif", scene().expand(6, -1, -1).numpy(), photometric="minisblack"
+    )
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "detector",
+    [
+        Detector("poisson", 1, 0, math.inf),
+        Detector("dispersed", 1, 0, 20),
+        Detector("analogue", 1, 0, math.inf),
+        Detector("camera", 1, 150, math.inf),
+        Detector("speckle", 1, 0, 4),
+    ],
+    ids=lambda detector: detector.kind,
+)
+def test_a_detector_has_the_noise_that_the_model_is_told_of(detector):
+    for _ in range(6):
+        counts, correlation = detector.counts(torch.full((300, 300), 200.0))
+        noise = counts.double().numpy() - 200
+        lags = [np.corrcoef(noise.ravel(), np.roll(noise, 1, axis).ravel())[0, 1] for axis in (0, 1)]
+        assert abs(noise.mean()) < 0.04 * noise.std()
+        assert noise.var() == pytest.approx(200 + 200**2 / detector.r, rel=0.05)
+        assert lags == pytest.approx(correlation.tolist(), abs=0.03)
+    assert all(
+        part.isfinite().all() for part in detector.counts(torch.full((9, 9), float(detector.background)))
+    )
+
+
+def test_a_batch_depends_on_its_step_alone(folder):
+    first, second = (stream.Stream(Library(folder), seed=0) for _ in range(2))
+    earlier, state = first[4], torch.get_rng_state()
+    assert torch.equal(first[31].seen.counts, second[31].seen.counts)
+    assert not torch.equal(first[31].clean, earlier.clean)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_soap_solves_an_ill_conditioned_regression_that_adam_does_not():
+    inputs = torch.linalg.qr(torch.randn(12, 12)).Q * torch.logspace(0, -2, 12)
+    truth = 0.3 * torch.randn(5, 12)
+    ours, theirs = (torch.zeros(5, 12, requires_grad=True) for _ in range(2))
+    soap, adam = Soap([ours]), torch.optim.Adam([theirs], betas=(0.95, 0.99))
+    for lr in np.linspace(0.03, 0, 300):
+        ours.grad = theirs.grad = None
+        batch = inputs @ torch.randn(12, 8)
+        sum(((weight - truth) @ batch).square().sum() for weight in (ours, theirs)).backward()
+        adam.param_groups[0]["lr"] = lr
+        soap.step(lr)
+        adam.step()
+    assert (ours - truth).norm() < 0.1 * (theirs - truth).norm()
+
+
+def test_the_command_trains_and_goes_on(folder, capsys):
+    path = folder / "deep.safetensors"
+    main([str(folder), str(path), "--steps", "3"])
+    first = storage.read(path).tensors
+    main([str(folder), str(path), "--steps", "5", "--seed", "1"])
+    second = storage.read(path)
+    change = (second.tensors[key := "_deep.stages.0.head.weight"] - first[key]).abs().max()
+    assert second.training == {"steps": 5}
+    assert 0 < change < 1e-3
+    with pytest.raises(SystemExit):
+        main([str(folder), str(path), "--steps", "5"])
+    assert "must exceed the 5" in capsys.readouterr().err
+    nb.NBADMM(None, 1).save(path)
+    with pytest.raises(SystemExit):
+        main([str(folder), str(path), "--steps", "5"])
+    assert "not written by this command" in capsys.readouterr().err
+
+
+def test_a_missing_kind_of_image_is_named(folder):
+    (folder / "train" / "em_1.tif").unlink()
+    with pytest.raises(ValueError, match="starts with em_"):
+        Library(folder)
