@@ -11,21 +11,41 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.scale import Scale
 
+_LEAST_PEAKS = 0.9  # The log of a peakedness that photographs and nuclei seldom pass.
 _RAMP = 9  # Iterations after the first over which the edge and sign penalties change.
 
 # A row gives the logarithm of one quantity, as a sum over the `terms`. Missing rows and columns are zero.
 # The rows: τ·sd, β·sd², the edge and the sign penalty over β, the start's width, and the two ramps.
 # fmt: off
-_LAWS = {
-    1: (
-        (math.log(2.3),  0.52, -2.7,  0.35, 0.68),
-        (math.log(25),   1.2,  -1.5,  0.0,  0.75),
-        (math.log(5),    0.63, -2.4,  0.25, 0.0),
-        (math.log(0.55), 0.3,   0.0,  2.0,  1.1),
-        (math.log(2.35), 0.6,  -0.43, 0.18, 0.0),
-    ),
-}
+_FIRST = (
+    (math.log(2.3),  0.52, -2.7,  0.35, 0.68),
+    (math.log(25),   1.2,  -1.5,  0.0,  0.75),
+    (math.log(5),    0.63, -2.4,  0.25, 0.0),
+    (math.log(0.55), 0.3,   0.0,  2.0,  1.1),
+    (math.log(2.35), 0.6,  -0.43, 0.18, 0.0),
+)
+# `benchmarks/defaults.py` fits such tables.
+_PLANES = (
+    ( 0.833,  0.520, -2.700,  0.350,  0.680, -0.813, -0.237,  1.263, -0.509,  0.308,  1.083,  2.302,  0.067),
+    ( 3.219,  1.200, -1.500,  0.000,  0.750,  0.997,  0.266,  0.658, -0.218,  0.151,  0.833,  2.129, -0.107),
+    ( 1.609,  0.630, -2.400,  0.250,  0.000, -1.712,  0.652, -1.883, -0.940, -0.399,  1.105,  1.482,  0.465),
+    (-0.598,  0.300,  0.000,  2.000,  1.100, -0.804,  1.305, -2.980, -0.280, -0.060, -0.879,  2.800,  0.733),
+    ( 0.854,  0.600, -0.430,  0.180,  0.000, -0.163,  0.403, -0.420, -0.082,  0.319,  0.104,  1.240, -0.169),
+    ( 0.000,  0.000,  0.000,  0.000,  0.000, -0.354, -0.804, -1.782,  0.601, -0.944,  0.901,  0.409,  0.074),
+    ( 0.000,  0.000,  0.000,  0.000,  0.000, -0.779,  0.355, -1.519, -0.024, -0.268, -0.574,  0.252,  0.548),
+)
+_VOLUMES = (
+    ( 0.481,  0.144, -1.731, -1.258,  0.995, -0.679, -0.544,  1.644, -0.255,  0.332,  0.518,  0.063, -1.713),
+    ( 3.408,  0.828, -0.403, -1.754,  1.535,  0.461, -0.105, -1.829,  0.379, -0.230, -1.011,  1.566, -2.501),
+    ( 0.680,  0.621, -0.892,  0.641, -0.087, -0.631, -0.025,  1.012, -0.410,  0.130,  1.696, -2.069,  0.267),
+    ( 0.731, -0.207,  0.407,  0.616,  1.865,  0.637,  0.328, -0.332,  0.094,  0.897, -1.233,  0.731, -0.787),
+    (-1.025,  0.448,  2.332,  0.160, -0.247,  1.235,  0.641, -1.441,  0.328,  0.036,  0.004, -1.133, -1.007),
+    ( 0.461, -0.101,  2.659, -0.196,  0.691, -1.623,  0.480,  0.183, -0.371, -0.208,  0.880, -1.780, -0.823),
+    ( 0.500,  0.363, -1.047, -0.808, -0.272,  0.258,  0.659, -0.569, -0.732, -0.263,  1.741, -0.286,  3.207),
+)
 # fmt: on
+_LAWS: dict[int, dict[int, tuple[tuple[float, ...], ...]]]
+_LAWS = {1: {2: _FIRST, 3: _FIRST}, 2: {2: _PLANES, 3: _VOLUMES}}  # By version and number of axes.
 DEFAULTS = max(_LAWS)  # The version that a new layer gets.
 
 
@@ -40,8 +60,8 @@ class Defaults(NamedTuple):
 
     @staticmethod
     def of(scale: Scale, ndim: int, version: int = DEFAULTS) -> "Defaults":
-        logs = terms(scale, ndim)
-        return Defaults.under(law(version, logs), logs, scale)
+        logs = terms(scale)
+        return Defaults.under(law(version, ndim, logs), logs, scale)
 
     @staticmethod
     def under(exponents: Tensor, logs: Tensor, scale: Scale) -> "Defaults":
@@ -56,16 +76,16 @@ class Defaults(NamedTuple):
         return self.beta.log()[:, None] + torch.cat([torch.zeros_like(ratios[..., :1]), ratios], -1)
 
 
-def terms(scale: Scale, ndim: int) -> Tensor:
-    """What the laws are linear in, of shape (batch, terms)."""
-    grain, sparsity, stiffness, sharpness, clarity, dilution, scatter = (x.log() for x in list(scale)[2:])
-    one, depth = torch.ones_like(grain), torch.full_like(grain, ndim - 2)
-    first = one, grain, sparsity, stiffness, sharpness
-    mixed = scatter.tanh() * grain, scatter.tanh() * sharpness, grain * sharpness
-    return torch.stack([*first, clarity, dilution, scatter.tanh(), depth, *mixed], -1)
+def terms(scale: Scale) -> Tensor:
+    """What the laws are linear in, of shape (batch, terms). On a photograph, only the first five count."""
+    grain, sparsity, stiffness, sharpness, clarity, dilution, peakedness = (x.log() for x in list(scale)[2:])
+    peaks = (peakedness - _LEAST_PEAKS).relu()
+    first = torch.ones_like(grain), grain, sparsity, stiffness, sharpness
+    mixed = clarity * sharpness, peaks * grain, peaks * sharpness, peaks * clarity, peaks * sparsity
+    return torch.stack([*first, clarity, dilution, peaks, *mixed], -1)
 
 
-def law(version: int, logs: Tensor) -> Tensor:
+def law(version: int, ndim: int, logs: Tensor) -> Tensor:
     """The exponents of a version, in full and on the device of the terms `logs`."""
-    rows = [*_LAWS[version], (), ()][:7]
+    rows = [*_LAWS[version][ndim], (), ()][:7]
     return logs.new_tensor([[*row, *[0.0] * (logs.shape[-1] - len(row))] for row in rows])

@@ -22,7 +22,7 @@ class Scale(NamedTuple):
     sharpness: Tensor  # ‖psf‖₂: 1 without blur, about 0.28/σ for a 2-D Gaussian.
     clarity: Tensor  # How many times finer than 0.02 the grain is, from 1 to 10.
     dilution: Tensor  # The mean count over the part of it that is not background, from 1 to 30.
-    scatter: Tensor  # The sparsity of that part alone.
+    peakedness: Tensor  # 1 plus the skewness of the noise-free image: about 2 for nuclei, 8 for spots.
 
     @staticmethod
     def of(seen: Measurement) -> "Scale":
@@ -34,6 +34,11 @@ class Scale(NamedTuple):
         power = (seen.mean(capped.square()) - mean) / (1 + phi)  # E g² − E g = (1 + φ) μ²
         sparsity = (power / mean.square()).clamp(1.0, 400.0).sqrt()
         grain = noise / (sparsity * level)
+        # The third factorial moment is (1 + φ)(1 + 2φ) μ³. A variance that noise could mimic counts as more.
+        x, photon = capped / per_image(mean, capped), per_image(mean.clamp(min=1e-4).reciprocal(), capped)
+        cube = seen.mean(x * (x - photon) * (x - 2 * photon)) / ((1 + phi) * (1 + 2 * phi))
+        variance = sparsity.square() - 1
+        skewness = (cube - 3 * variance - 1) / (variance + 0.1 * (noise / level).square()) ** 1.5
         dilution = (1 - seen.mean(seen.background) / level).clamp(1 / 30, 1.0).reciprocal()
         norm = torch.ones_like(level) if seen.psf is None else seen.psf.square().flatten(1).sum(1).sqrt()
         return Scale(
@@ -45,5 +50,5 @@ class Scale(NamedTuple):
             sharpness=norm.expand_as(level),
             clarity=(_FINEST_GRAIN / grain).clamp(1.0, 10.0),
             dilution=dilution,
-            scatter=(1 + (sparsity.square() - 1) * dilution.square()).clamp(max=400.0).sqrt(),
+            peakedness=1 + skewness.clamp(0.0, 20.0),
         )

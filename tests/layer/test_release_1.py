@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import nbadmm_torch as nb
-from nbadmm_torch._layer import module
 
 FOLDER = Path(__file__).parent / "fixtures" / "release-1"
 THEN = torch.load(FOLDER / "results.pt", weights_only=True)
@@ -23,12 +22,6 @@ BUILDERS = {
     "pretrained": lambda: nb.NBADMM(BOX, 2, adaptive=True),
 }
 WHOLE = [name for name in BUILDERS if name != "pretrained"]
-
-
-@pytest.fixture(autouse=True)
-def later_defaults(monkeypatch):
-    """New layers get a later version of the defaults, which no stored one may take on."""
-    monkeypatch.setattr(module, "DEFAULTS", max(module.DEFAULTS, 2))
 
 
 def assert_as_then(layer, name):
