@@ -4,12 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-SIDE = 8
-_K = np.arange(SIDE)
-DCT = np.cos(np.pi * np.outer(_K, _K + 0.5) / SIDE) * np.sqrt(np.where(_K, 2, 1) / SIDE)[:, None]
-_ORDER = _K[:, None] + _K
-_BANDS = (_ORDER >= 1) & (_ORDER <= 3), (_ORDER >= 4) & (_ORDER <= 6), _ORDER >= 8
+from nbadmm_torch._restoration.correlation import DCT, ORDER, SIDE, Correlation, correlation_in
+
+_LOW, _MIDDLE, _HIGH = (ORDER >= 1) & (ORDER <= 2), (ORDER >= 4) & (ORDER <= 6), ORDER >= 8
 _FEWEST = 8  # Blocks to a bin.
+_MOST_BINS = 20
+_FEWEST_FOR_CORRELATION = 64  # Blocks.
+# A fall is the energy in the middle band over that in the high one. It is 1 for white noise.
+_TEXTURED = 1.3  # The fall from which texture adds noticeably to the high band.
+_STEEP = 1.8  # In the flattest blocks, the fall that says that no part of the image is free of texture.
+_SHEER = 6.0  # The fall that no even texture, such as grass, has been seen to reach.
+_STANDS_CLEAR = 2.6  # The fall of a single block that white noise reaches once in a thousand.
+# A spread is the interquartile range of log energy between blocks. It is about 0.45 for Gaussian noise.
+_ALIKE, _UNEVEN = 0.57, 0.72
+_FLATTEST, _FLATTEST_BY_CHANCE = 0.08, 0.64  # A quantile of the high band, and its value in pure noise.
+_GRAINY = 0.02  # The high band over the squared mean, from which it can only be noise, as in speckle.
+_IN_THE_DARK = 0.3  # The least share of the typical fall that the darkest blocks must show.
 
 
 class Curve(NamedTuple):
@@ -19,7 +29,12 @@ class Curve(NamedTuple):
     variance: np.ndarray
     error: np.ndarray
     bound: np.ndarray  # Where texture drowns the noise, so that the variance is only an upper bound.
-    correlated: bool
+    correlation: Correlation = Correlation()
+    least_contrast: float = np.inf  # Variance over squared mean in the flattest blocks, if it is all speckle.
+
+    @property
+    def correlated(self) -> bool:
+        return any(self.correlation)
 
 
 def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -> Curve:
@@ -35,57 +50,77 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     values, detail, valid, share = values[usable], detail[usable], valid[usable], share[usable]
     mean, centre = ((x * valid).mean((1, 2)) / share for x in (values, detail))
     energy = (DCT @ ((detail - centre[:, None, None]) * valid) @ DCT.T) ** 2 / share[:, None, None]
-    low, middle, high = (energy[:, band].mean(1) for band in _BANDS)
 
     # Constant blocks are padding or clipping, or hold no count.
-    live = np.flatnonzero(high > 1e-24 * mean**2)
+    live = np.flatnonzero(_band(energy, _HIGH) > 1e-24 * mean**2)
     if len(live) < _FEWEST:
-        return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool), False)
-    bins = np.array_split(live[mean[live].argsort(kind="stable")], min(20, len(live) // _FEWEST))
+        return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
+    bins = np.array_split(live[mean[live].argsort(kind="stable")], min(_MOST_BINS, len(live) // _FEWEST))
+    correlation = _correlation(energy, mean, bins) if len(live) >= _FEWEST_FOR_CORRELATION else Correlation()
+    energy /= correlation.spectrum()  # The noise is white from here on.
+    if repeated:
+        return _binned(bins, mean, _band(energy, ORDER > 0))._replace(correlation=correlation)
+    middle, high = _band(energy, _MIDDLE), _band(energy, _HIGH)
+    rough = (
+        np.mean(_spreads(energy, bins)) > _UNEVEN
+        or np.median(_falls(energy, _flattest(energy, bins, 3))) > _STEEP
+    )
+    bins = [_untextured(b, middle, high) for b in bins]
+    if rough and not any(correlation) and np.median(_falls(energy, bins)) > _TEXTURED:
+        return _under_texture(bins, mean, energy)
+    contrast = np.quantile(high[live] / np.maximum(mean[live] ** 2, 1e-300), _FLATTEST) / _FLATTEST_BY_CHANCE
+    return _binned(bins, mean, high)._replace(correlation=correlation, least_contrast=float(contrast))
 
-    # In the flattest blocks white noise has a level spectrum. Correlated noise falls off at the top,
-    # and faster there than below; the spectrum of a scene falls fastest at the bottom.
-    flat = [b[low[b].argsort()[: len(b) // 3]] for b in bins]
-    fall = np.median([middle[b].mean() / high[b].mean() for b in flat])
-    drop = np.median([np.median(low[b]) / max(np.median(middle[b]), 1e-300) for b in bins])
-    # Noise is also alike in all blocks of one brightness, and texture is not. Grass or fur can
-    # mimic a mild fall, so that needs the blocks to be more alike still.
-    spreads = [_spread(band, bins) for band in (middle, high)]
-    uneven = np.mean(spreads) > 0.72
-    alike = not uneven and (fall > 6 or spreads[0] < 0.57)
-    correlated = bool(len(live) >= 64 and fall > 1.8 and drop < 1.3 * fall and alike)
-    if correlated:
-        high = high * np.median([energy[b][:, _ORDER > 0].mean() / high[b].mean() for b in flat])
-    elif repeated:
-        high = energy[:, _ORDER > 0].mean(1)
-    else:
-        bins = [_untextured(b, middle, high) for b in bins]
-        if (uneven or fall > 1.8) and np.median([middle[b].mean() / high[b].mean() for b in bins]) > 1.3:
-            return _under_texture(bins, mean, energy)
-    return _binned(bins, mean, high)._replace(correlated=correlated)
+
+def _correlation(energy: np.ndarray, mean: np.ndarray, bins: list[np.ndarray]) -> Correlation:
+    """A smooth scene or an even texture can have the spectrum of correlated noise, so ask for more.
+
+    Noise has its correlation in the darkest blocks too, and is alike in all blocks of one brightness.
+    """
+    flat = _flattest(energy, bins, 2)
+    chosen = np.concatenate(flat)
+    found = correlation_in(energy[chosen])
+    spreads, fall = _spreads(energy, bins), np.median(_falls(energy, flat))
+    everywhere = np.median(_falls(energy, flat[:3])) > _IN_THE_DARK * fall
+    alike = np.mean(spreads) < _UNEVEN and (fall > _SHEER or spreads[0] < _ALIKE)
+    grainy = np.mean(_band(energy[chosen], _HIGH) > _GRAINY * mean[chosen] ** 2) > 0.5 and mean.min() > 0
+    return found if everywhere and (alike or grainy) else Correlation()
+
+
+def _band(energy: np.ndarray, band: np.ndarray) -> np.ndarray:
+    return energy[:, band].mean(1)
+
+
+def _flattest(energy: np.ndarray, bins: list[np.ndarray], one_in: int) -> list[np.ndarray]:
+    return [b[_band(energy[b], _LOW).argsort()[: len(b) // one_in]] for b in bins]
+
+
+def _falls(energy: np.ndarray, bins: list[np.ndarray]) -> list[float]:
+    return [energy[b][:, _MIDDLE].mean() / energy[b][:, _HIGH].mean() for b in bins]
 
 
 def _binned(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
     variance = np.array([energy[b].mean() for b in bins])
     error = np.array([energy[b].std() / np.sqrt(len(b)) for b in bins]) / np.maximum(variance, 1e-300)
-    return Curve(np.array([mean[b].mean() for b in bins]), variance, error, np.zeros(len(bins), bool), False)
+    return Curve(np.array([mean[b].mean() for b in bins]), variance, error, np.zeros(len(bins), bool))
 
 
 def _under_texture(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
     """Where even the flattest blocks have texture, only the very finest detail may be free of it."""
-    fine, finest = (energy[:, band].mean(1) for band in ((_ORDER >= 8) & (_ORDER < 11), _ORDER >= 11))
+    fine, finest = (energy[:, band].mean(1) for band in ((ORDER >= 8) & (ORDER < 11), ORDER >= 11))
     curve = _binned(bins, mean, finest + 1e-3 * fine)
     fall = np.array([fine[b].mean() for b in bins]) / curve.variance
     ceiling = 1.5 * np.minimum.accumulate(curve.variance[::-1])[::-1]  # Noise grows with brightness.
-    bound = (fall > 1.3) | (curve.variance > ceiling) | (np.median(fall) > 1.5)
+    bound = (fall > _TEXTURED) | (curve.variance > ceiling) | (np.median(fall) > 1.5)
     return curve._replace(
         variance=np.minimum(curve.variance, ceiling), error=np.hypot(curve.error, 0.15), bound=bound
     )
 
 
-def _spread(energy: np.ndarray, bins: list[np.ndarray]) -> float:
-    """The interquartile range of the log energy in a typical bin. It is about 0.45 for Gaussian noise."""
-    return float(np.median([np.ptp(np.percentile(np.log(energy[b] + 1e-300), [25, 75])) for b in bins]))
+def _spreads(energy: np.ndarray, bins: list[np.ndarray]) -> list[float]:
+    """Of the middle and of the high band, in a typical bin."""
+    logs = [np.log(_band(energy, band) + 1e-300) for band in (_MIDDLE, _HIGH)]
+    return [float(np.median([np.ptp(np.percentile(x[b], [25, 75])) for b in bins])) for x in logs]
 
 
 def block_means(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -98,7 +133,9 @@ def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np
     ranked = members[middle[members].argsort()]
     kept = len(ranked)
     for _ in range(4):
-        kept = max(int((middle[ranked] < 2.6 * high[ranked[:kept]].mean()).sum()), len(ranked) // 8, 4)
+        kept = max(
+            int((middle[ranked] < _STANDS_CLEAR * high[ranked[:kept]].mean()).sum()), len(ranked) // 8, 4
+        )
     return ranked[:kept]
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._ops.grid import Grid
-from nbadmm_torch._restoration.blocks import DCT, SIDE
+from nbadmm_torch._restoration.correlation import DCT, SIDE
 
 _SHIFTS = tuple(itertools.product(range(0, SIDE, 2), repeat=2))  # Even, as are the corners of tiles.
 

@@ -5,11 +5,12 @@ import pytest
 from scipy import ndimage
 
 import nbadmm_torch as nb
+from nbadmm_torch._restoration.blocks import curve_of
 from tests.scenes import psnr, scene
 
 MEAN = ndimage.gaussian_filter(scene(256, 256).numpy().astype(float), 2)
-QUICK = {"tau": 0.05, "alpha": 0, "regulariser": "learned"}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+QUICK = {"tau": 0.05, "alpha": 0, "regulariser": "learned"}
 
 
 @pytest.mark.parametrize("r", [0.5, 3, 25])
@@ -33,7 +34,7 @@ def test_repeated_frames_see_through_texture():
     mean = MEAN * rng.uniform(0.5, 1.5, MEAN.shape)
     frames = rng.negative_binomial(30, 30 / (30 + mean), (6, *mean.shape))
     assert nb.restore(frames[0], **QUICK).r < 15
-    assert nb.restore(frames[0], frames=frames, **QUICK).r == pytest.approx(30, rel=0.15)
+    assert nb.restore(frames[0], frames=frames, **QUICK | {"tau": 0.01}).r == pytest.approx(30, rel=0.15)
 
 
 def test_a_flat_field_cannot_separate_the_parameters():
@@ -48,3 +49,33 @@ def test_correlated_noise_is_reported_and_still_smoothed():
         found = nb.restore(MEAN + noise)
     assert any("correlated" in str(warning.message) for warning in caught)
     assert psnr(found.image, MEAN) > psnr(MEAN + noise, MEAN) + 7
+
+
+def speckle(looks, grain, seed=0):
+    """The mean intensity of `looks` complex fields, each smoothed over `grain` pixels."""
+    fields = np.random.default_rng(seed).normal(size=(2 * looks, *MEAN.shape))
+    intensity = (ndimage.gaussian_filter(fields, (0, *grain), mode="wrap") ** 2).mean(0)
+    return intensity / intensity.mean()
+
+
+@pytest.mark.filterwarnings("ignore:the noise is correlated")
+@pytest.mark.parametrize(
+    ("looks", "grain"), [(8, (0, 0)), (8, (0.75, 0.75)), (3, (1, 0.6)), (20, (0.6, 0.6))]
+)
+def test_speckle_has_no_offset_and_the_r_of_its_looks(looks, grain):
+    found = nb.restore(MEAN / 1000 * speckle(looks, grain), **QUICK)
+    assert (found.offset, found.r) == (0, pytest.approx(looks, rel=0.25))
+    assert found.gain < 0.05 * MEAN.mean() / 1000 / looks  # Next to no Poisson term.
+
+
+@pytest.mark.parametrize("grain", [(0, 0), (0.75, 0.75), (1, 0.6)])
+def test_the_correlation_is_measured_along_each_axis(grain):
+    noise = speckle(8, grain)
+    true = [np.corrcoef(noise.ravel(), np.roll(noise, 1, axis).ravel())[0, 1] for axis in (0, 1)]
+    assert curve_of(MEAN * noise, np.ones(MEAN.shape, bool)).correlation == pytest.approx(true, abs=0.06)
+
+
+def test_a_bright_smooth_scene_is_not_taken_for_correlated_noise():
+    spots = ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random((128, 128)) < 0.01), 2)
+    counts = np.random.default_rng(1).poisson(60 + 6e4 * spots / spots.max())
+    assert not curve_of(counts, np.ones(counts.shape, bool)).correlated
