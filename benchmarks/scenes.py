@@ -97,8 +97,9 @@ def specimen(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> Arr
     chromatin = ndimage.gaussian_filter(rng.normal(size=shape), (1, 3, 3))
     for place in [(0.5, 0.32, 0.32), (0.5, 0.36, 0.72), (0.5, 0.72, 0.45)]:
         offset = grid - size * place - rng.normal(0, 0.15, 3)
+        level = rng.uniform(0.5, 1) * (1 if kind == "nuclei" else 0.1)
         depth = np.linalg.norm(offset / (rng.uniform(1.2, 1.7, 3) * area**0.5), axis=-1)
-        scene[depth < 1] = rng.uniform(0.5, 1) * (1 if kind == "nuclei" else 0.1)
+        scene[depth < 1] = level
         if kind == "cells":
             scene += np.exp(-(((depth - 1) / 0.08) ** 2))
     if kind == "cells":

@@ -5,6 +5,7 @@ term showed: how far its multiplier moved, over how far the constrained quantity
 movements are ADMM's primal and dual residuals, so they also say when to stop.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ _CALMING = 20  # Rounds after which a penalty moves half as readily. ADMM conver
 _LEAST_SIGN = (
     -7.0
 )  # The log of the sign penalty over the edge penalty, as an idle constraint shows no curvature.
+_LIGHT = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
+_LIGHT_FIRST = 0.6  # The share of a run that this may take. The dark needs the rest.
+_NOISE_SHARE = 10.0  # The fit may be this many tolerances from settled, in units of the noise.
 _NEGLIGIBLE = 0.1  # Of the noise. A scene fainter than this need not settle in proportion to itself.
 
 
@@ -39,6 +43,10 @@ class Progress(NamedTuple):
     log_penalties: Tensor | None = None  # Data, edge and sign, of shape (batch, 3).
     iterations: int = 0
     converged: bool = False
+
+    def afresh(self) -> "Progress":
+        """The same image, with nothing kept of the multipliers and penalties."""
+        return Progress(State.at(self.state.image, self.state.blurred))
 
 
 @torch.no_grad()
@@ -58,8 +66,11 @@ def converge(
             kept.copy_(part)
         state = run(state, current, [rates._replace(relaxation=_RELAXATION)] * _ROUND, updates, False)
         moved = State(*(old.sub_(new) for old, new in zip(before, state, strict=True)))
-        if converged := bool(_residuals(moved, state, problem).max() <= limits.tolerance):
+        unsettled = _residuals(moved, state, problem) > limits.tolerance
+        if converged := not unsettled.any():
             break
+        if unsettled[:, 0].any() and done * _ROUND < _LIGHT_FIRST * limits.iterations:
+            _favour_the_light(moved, state, problem)
         new = logs + _log_mismatch(moved, problem) / (2 + 2 * done / _CALMING)
         new[:, 2] = new[:, 2].maximum(new[:, 1] + _LEAST_SIGN)
         for dual, carry in zip(state[2:], (logs - new).exp().unbind(1), strict=True):
@@ -88,6 +99,17 @@ def _first_penalties(state: State, problem: Problem) -> Tensor:
     return torch.stack([data, edge, edge.minimum(data)], 1).log()
 
 
+def _favour_the_light(moved: State, state: State, problem: Problem) -> None:
+    """Weight the duals' movements by the light, for as long as the scene is changing.
+
+    Multipliers are largest in the dark. Its curvature would set penalties that stall the bright sources.
+    """
+    mean, space = state.blurred.relu().add_(problem.background + 1e-6), problem.grid.axes
+    light = mean.mul_(mean.sum(space, keepdim=True) / mean.square().sum(space, keepdim=True)).pow_(_LIGHT)
+    for dual in moved[2:]:
+        dual.mul_(light)
+
+
 def _log_mismatch(moved: State, problem: Problem) -> Tensor:
     """The log of each term's curvature over its penalty, or 0 where nothing moved."""
     slopes = [w * _norm(moved.image.diff(dim=axis)) for axis, w in enumerate(problem.stencil.weights, 1)]
@@ -100,18 +122,22 @@ def _log_mismatch(moved: State, problem: Problem) -> Tensor:
 def _residuals(moved: State, state: State, problem: Problem) -> Tensor:
     """Per image and within the frame: how far the scene moved, and how far each constraint is from holding.
 
-    Each iteration adds a constraint's violation to its dual. That of f ≥ 0 is measured as flux.
+    Each iteration adds a constraint's violation to its dual. That of f ≥ 0 is measured as flux. The fit is
+    measured against the noise, which in a bright image is far finer than any share of the scene.
     """
-    moved, image = State(*map(problem.grid.crop, moved)), problem.grid.crop(state.image)
-    counts, pixels = problem.grid.crop(problem.counts).relu(), image[0].numel()
-    floor = _NEGLIGIBLE * (_norm(counts, 1) / pixels).sqrt() + torch.finfo(image.dtype).eps
+    crop, mean = problem.grid.crop, state.blurred.relu().add_(problem.background)
+    drift = (moved.data_dual + problem.blur(moved.sign_dual)).div_(_ROUND).square_()
+    drift = drift.addcmul_(moved.blurred, moved.blurred).div_(mean.addcmul(mean * problem.phi, mean).add_(1))
+    image, pixels = crop(state.image), math.prod(problem.grid.frame)
+    floor = _NEGLIGIBLE * (_norm(crop(mean), 1) / pixels).sqrt() + torch.finfo(image.dtype).eps
     size, flux = _norm(image) + floor * pixels**0.5, _norm(image, 1) + floor * pixels
-    violations = (
-        _norm(moved.data_dual) / (_norm(counts) + size),
-        _norm(moved.edge_dual.movedim(0, 1)) / size,
-        _norm(moved.sign_dual, 1) / flux,
+    residuals = (
+        _norm(crop(moved.image)) / size,
+        (_norm(crop(drift), 1) / pixels).sqrt() / _NOISE_SHARE,
+        _norm(crop(moved.edge_dual).movedim(0, 1)) / (_ROUND * size),
+        _norm(crop(moved.sign_dual), 1) / (_ROUND * flux),
     )
-    return torch.stack([_norm(moved.image) / size, *(total / _ROUND for total in violations)], 1)
+    return torch.stack(residuals, 1)
 
 
 def _norm(images: Tensor, order: int = 2) -> Tensor:

@@ -163,6 +163,12 @@ class Problem(NamedTuple):
         fields: list[Any] = [tau if name == "tau" else getattr(self, name) for name in Problem._fields]
         return Problem(*fields)
 
+    def blur(self, image: Tensor) -> Tensor:
+        if self.otf is None:
+            return image
+        axes, shape = self.grid.axes, self.grid.shape
+        return torch.fft.irfftn(torch.fft.rfftn(image, dim=axes) * self.otf, shape, axes)
+
 
 def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
     frame, weights, boundary = seen.counts.shape[1:], geometry.weights(seen.ndim), geometry.boundary

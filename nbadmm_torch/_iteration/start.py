@@ -40,7 +40,4 @@ def _diffused(image: Tensor, width: Tensor, boundary: str) -> Tensor:
 
 def state_from(image: Tensor, problem: Problem) -> State:
     """The state that starts at `image`, which lies on the grid."""
-    if problem.otf is None:
-        return State.at(image, image)
-    axes, shape = problem.grid.axes, problem.grid.shape
-    return State.at(image, torch.fft.irfftn(torch.fft.rfftn(image, dim=axes) * problem.otf, shape, axes))
+    return State.at(image, problem.blur(image))

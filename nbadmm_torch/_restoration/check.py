@@ -11,6 +11,7 @@ from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._restoration.frame import Window
 
 _LEAST_VARIANCE = 1e-3  # Counts². A stray photon where the fit expects none must not make χ² infinite.
+_PEDESTAL = 3.5  # Standard deviations of the read noise, which is what takes pixels below the offset.
 _TOO_HIGH = 1.3  # A sound fit leaves χ² near 1, and an estimated gain moves that by a tenth or two.
 _TOO_LOW = 0.25  # The noise was then overstated twofold, or the fit has followed it.
 _CHANCE = 5.0  # Standard errors of χ², which matter for a small image or a dark one.
@@ -23,19 +24,21 @@ class Evidence(NamedTuple):
     squares: float  # Of the residuals over their standard deviations.
     expected: float  # What the model expects of that sum. Pixels with no light add nothing.
     variance: float  # Of that sum.
-    iterations: int
-    converged: bool
+    iterations: int = 0
+    converged: bool = False
 
     @staticmethod
-    def of(seen: Measurement, mean: Tensor, kept: Window, iterations: int, converged: bool) -> "Evidence":
+    def of(seen: Measurement, mean: Tensor, pedestal: float, kept: Window) -> "Evidence":
+        """`pedestal` is in both the counts and their `mean`, and adds no noise of its own."""
         trusted = torch.ones_like(mean) if seen.mask is None else seen.mask.to(mean)
-        variance = mean * (1 + seen.phi * mean)
+        light = (mean - pedestal).relu()
+        variance = (light * (1 + seen.phi * light)).clamp(min=(pedestal / _PEDESTAL) ** 2)
         weight = trusted / variance.clamp(min=_LEAST_VARIANCE)
         # The squared deviation of a negative binomial count has the variance v + (2 + 6φ)v².
         scatter = variance * (1 + (2 + 6 * seen.phi) * variance) * weight.square()
         fields = trusted, (seen.counts - mean).square() * weight, variance * weight, scatter
         pixels, squares, expected, spread = (field[0][kept].sum().item() for field in fields)
-        return Evidence(pixels, squares, expected, spread, iterations, converged)
+        return Evidence(pixels, squares, expected, spread)
 
     @staticmethod
     def total(parts: Sequence["Evidence"]) -> "Evidence":
@@ -50,7 +53,7 @@ class Verdict(NamedTuple):
     notes: tuple[str, ...]
 
 
-def check(evidence: Sequence[Evidence], blurred: bool) -> Verdict:
+def check(evidence: Sequence[Evidence], blurred: bool, noisy: bool) -> Verdict:
     """Each kind of warning is given once, for the worst frame. Without blur, a fit may follow the noise."""
     chi2 = [part.squares / max(part.pixels, 1) for part in evidence]
     notes = []
@@ -60,7 +63,11 @@ def check(evidence: Sequence[Evidence], blurred: bool) -> Verdict:
             f"the result does not explain the data: chi2 is {max(misfits):.3g}, and should be near 1. Do not "
             f"trust its fluxes; check {suspects}the gain, and mask pixels that are not measurements"
         )
-    if blurred and (overfits := [x for x, part in zip(chi2, evidence, strict=True) if _too_low(part)]):
+    if (
+        blurred
+        and noisy
+        and (overfits := [x for x, part in zip(chi2, evidence, strict=True) if _too_low(part)])
+    ):
         notes.append(
             f"the data vary far less than the noise model says: chi2 is {min(overfits):.2g}, and should be "
             "near 1. Check the gain, and whether the image was already smoothed or resampled"

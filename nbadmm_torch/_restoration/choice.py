@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nbadmm_torch._iteration.defaults import Defaults
 from nbadmm_torch._iteration.problem import Measurement, per_image
@@ -51,7 +52,8 @@ def choose(
     typical, spike_share = scale_of(sample, counting, setup)
     part = _part_to_search(found)
     seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
-    seen = seen.hiding(spikes_in(seen, setup.psf) | torch.from_numpy(found.saturated[part]).to(setup.device))
+    seen = seen.hiding(spikes_in(seen, setup.psf))
+    saturated = torch.from_numpy(found.saturated[part]).to(setup.device)
     scale = typical
     if len(set(found.times)) > 1:
         own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
@@ -60,7 +62,7 @@ def choose(
     windowed = setup if whole else replace(setup, geometry=setup.geometry._replace(boundary="open"))
     solver = Solver(windowed, typical, scale)
     gain = 1.0 if np.ndim(sample.gain) else sample.gain
-    search = Search(solver, _holdout(seen, solver, calibration.curve, gain))
+    search = Search(solver, _holdout(seen, saturated, solver, calibration.curve, gain))
 
     members = (search.first(setup.kind),) if setup.kind and sample.tau is not None else search.blend(advance)
     alpha = search.alpha(members[0]) if sample.alpha is None else 0.0
@@ -89,16 +91,16 @@ def _part_to_search(found: Inspection) -> np.ndarray:
     return usable[means.argsort()[::-1][np.arange(count) * len(usable) // count]]
 
 
-def _holdout(seen: Measurement, solver: Solver, curve: Curve, gain: float) -> Holdout:
+def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, curve: Curve, gain: float) -> Holdout:
     """Hide pixels, unless the image is so sharp and clean that its detail cannot be told from neighbours."""
-    holdout, psf = hidden_pixels(seen, curve.correlated), solver.setup.psf
+    holdout, psf = hidden_pixels(seen, saturated, curve.correlated), solver.setup.psf
     if len(holdout) and len(curve.mean) and not curve.correlated and (psf is None or psf.norm() > _SHARP):
         probe = Member("learned", 0.0, 1.0)
-        mean = solver.fit(holdout.shown, probe, solver.natural_tau(probe)).mean
+        mean = solver.fit(holdout.shown, probe, solver.natural_tau(probe), saturated=saturated).mean
         if holdout.residual(mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
-            holdout = hidden_photons(seen)
+            holdout = hidden_photons(seen, saturated)
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + Defaults.of(scale, shown.ndim, 1).start_width
     mean = smoothed(shown, width, solver.setup.geometry.boundary).relu() + shown.background
-    noise = (mean * (1 + shown.phi * mean)).sqrt()
-    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * scale.noise, noise)))
+    noise = (mean * (1 + shown.phi * mean)).sqrt().clamp(min=1)
+    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * scale.noise, noise)), noise)

@@ -60,7 +60,8 @@ def _pedestal(sample: Frame, observed: np.ndarray, notes: list[str]) -> float:
     counts = _counts(sample)[observed]
     if counts.min() >= -_ROUND_OFF:
         return 0.0
-    pedestal = min(-float(counts.min()), max(-2 * float(np.quantile(counts, 1e-3)), 0.0))
+    lowest, low = np.quantile(counts, [1e-3, 0.1]).tolist()
+    pedestal = min(-float(counts.min()), max(-2 * lowest, 1.5 * (low - lowest) - lowest, 0.0))
     if (lost := np.mean(counts + pedestal <= -_ROUND_OFF)) > 0:
         notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
     return pedestal

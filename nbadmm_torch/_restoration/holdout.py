@@ -12,17 +12,20 @@ from nbadmm_torch._iteration.problem import Measurement
 
 _SHARE = 0.1  # Of the pixels, or of the photons.
 _PATCH = 5  # The side of what is hidden around a scored pixel, if the noise is correlated.
-_FAR = 3.0  # Times the 95th percentile of the misses: about six standard deviations.
+_RIM = 5  # Pixels.
+_FAR = 6.0  # Standard deviations.
 
 
 @dataclass(frozen=True)
 class Holdout:
-    """Scores are kept on the CPU, where float64 is sure to exist."""
+    """Residuals are kept on the CPU, where float64 is sure to exist."""
 
     shown: Measurement
+    saturated: Tensor  # Of what is shown.
     where: Tensor  # The flat indices of the pixels that are scored.
     truth: Tensor  # Their counts, with noise independent of that in `shown`.
-    unit: Tensor | float = 1.0
+    unit: Tensor | float = 1.0  # Of their residuals.
+    noise: Tensor | float = 1.0  # In that unit.
 
     def __len__(self) -> int:
         return len(self.where)
@@ -30,8 +33,9 @@ class Holdout:
     def residual(self, mean: Tensor) -> Tensor:
         return ((mean.flatten()[self.where] - self.truth) / self.unit).cpu().double()
 
-    def in_units_of(self, noise: Tensor) -> "Holdout":
-        return replace(self, unit=noise.flatten()[self.where])
+    def in_units_of(self, unit: Tensor, noise: Tensor) -> "Holdout":
+        unit, noise = unit.flatten()[self.where], noise.flatten()[self.where]
+        return replace(self, unit=unit, noise=(noise / unit).cpu())
 
     def comparable(self, residuals: Sequence[Tensor]) -> Tensor:
         """The residuals of rival fits as rows, with the few pixels faded out that all of them miss by far.
@@ -39,10 +43,10 @@ class Holdout:
         A cosmic ray, or the core of a star that no rival can follow, must not choose for the whole image.
         """
         rows = torch.stack(list(residuals))
-        miss = rows.abs().amin(0)
+        miss = rows.abs().amin(0) / self.noise
+        deviation = max(miss.kthvalue(math.ceil(0.68 * len(self))).values.item(), 1.0)
         tails = 1 + 4 * self.shown.phi.mean().item()  # Overdispersed noise has far misses of its own.
-        limit = _FAR * tails * miss.kthvalue(math.ceil(0.95 * len(self))).values
-        return rows / (miss / limit).clamp(min=1) ** 3 if limit > 0 else rows
+        return rows / (miss / (_FAR * tails * deviation)).clamp(min=1) ** 3
 
     def lead(self, residual: Tensor, rival: Tensor) -> float:
         """By how many standard errors one fit predicts better than its rival."""
@@ -51,17 +55,17 @@ class Holdout:
         return (theirs.square() - ours.square()).sum().item() / max(spread, 1e-300)
 
 
-def hidden_pixels(seen: Measurement, correlated: bool) -> Holdout:
+def hidden_pixels(seen: Measurement, saturated: Tensor, correlated: bool) -> Holdout:
     """Hide some pixels. This needs no noise model, but rewards filling gaps, not only removing noise."""
     draw = _uniform(seen)
     scored = hidden = draw < _SHARE
     if correlated:  # Neighbours would give the noise away, so they are hidden too.
         scored = draw < 3 * _SHARE / _PATCH**2
-        hidden = torch.nn.functional.max_pool2d(scored.float(), _PATCH, 1, _PATCH // 2).bool()
-    return _scoring(seen.hiding(hidden), scored if seen.mask is None else scored & seen.mask, seen.counts)
+        hidden = _grown(scored, _PATCH // 2)
+    return _scoring(seen, seen.hiding(hidden), saturated, scored, seen.counts)
 
 
-def hidden_photons(seen: Measurement) -> Holdout:
+def hidden_photons(seen: Measurement, saturated: Tensor) -> Holdout:
     """Hide a share of every pixel's photons, which also judges detail that no neighbour predicts.
 
     Counts need be neither whole nor Poisson, so this imitates thinning. Each count gets a nudge with
@@ -74,13 +78,22 @@ def hidden_photons(seen: Measurement) -> Holdout:
     up = torch.where(down > 0, variance / down, 0)
     nudge = torch.where(_uniform(seen) * (up + down) < up, -down, up)
     rest = seen.counts - nudge / odds
-    scored = torch.ones_like(rest, dtype=torch.bool) if seen.mask is None else seen.mask
-    return _scoring(replace(seen, counts=seen.counts + nudge), scored, rest)
+    return _scoring(seen, replace(seen, counts=seen.counts + nudge), saturated, ~saturated, rest)
 
 
-def _scoring(shown: Measurement, scored: Tensor, truth: Tensor) -> Holdout:
-    where = scored.flatten().nonzero()[:, 0]
-    return Holdout(shown, where, truth.flatten()[where])
+def _scoring(
+    seen: Measurement, shown: Measurement, saturated: Tensor, scored: Tensor, truth: Tensor
+) -> Holdout:
+    """The rim of a saturated star is not scored, since it says only how the lost core was guessed."""
+    if saturated.any():
+        rim = _grown(saturated, _RIM)
+        scored = scored & ~(rim if rim.float().mean() < 0.5 else saturated)
+    where = (scored if seen.mask is None else scored & seen.mask).flatten().nonzero()[:, 0]
+    return Holdout(shown, saturated, where, truth.flatten()[where])
+
+
+def _grown(marks: Tensor, reach: int) -> Tensor:
+    return torch.nn.functional.max_pool2d(marks.float(), 2 * reach + 1, 1, reach).bool()
 
 
 def _uniform(seen: Measurement) -> Tensor:

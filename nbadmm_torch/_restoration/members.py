@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.converge import Limits, Progress, converge
 from nbadmm_torch._iteration.defaults import Defaults
-from nbadmm_torch._iteration.problem import Measurement, on_grid, per_image
+from nbadmm_torch._iteration.problem import Measurement, Problem, on_grid, per_image
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._iteration.start import smoothed, state_from
 from nbadmm_torch._iteration.unroll import unroll
@@ -22,7 +23,8 @@ from nbadmm_torch._restoration.setup import Setup
 _REDRAWS = {f.__name__: f for f in (roughness.smooth, roughness.points, roughness.local, roughness.uniform)}
 KINDS = ("learned", *_REDRAWS)
 WITH_ALPHA = ("learned", "local", "uniform")
-FINAL = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by a tenth of a decibel at most.
+_LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
+_POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
 _PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
 
@@ -67,10 +69,15 @@ class Solver:
         seen: Measurement,
         member: Member,
         factor: Tensor | float = 1.0,
-        limits: Limits = FINAL,
+        limits: Limits | None = None,
         start: Progress | None = None,
+        *,
+        saturated: Tensor,
     ) -> Fit:
-        """Run `member` with `factor` times its τ. A converging kind can go on from an earlier `start`."""
+        """Run `member` with `factor` times its τ. A converging kind can go on from an earlier `start`.
+
+        A `saturated` pixel is only a lower bound: it counts as data where the fit falls short of it.
+        """
         psf, geometry = self._psf(member), self.setup.geometry
         seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
         scale = Scale(*(x.to(seen.counts).expand(seen.batch) for x in self._with_psf(member, self.scale)))
@@ -78,7 +85,10 @@ class Solver:
         tau = member.tau * factor * per_image(following, seen.counts)
         if member.kind == "learned":
             plan = plan_of(self._layer(), seen, scale, tau, self.alpha)
-            problem, state = unroll(seen, plan, geometry)
+            problem, state = unroll(seen.hiding(saturated), plan, geometry)
+            if saturated.any():
+                exceeded = problem.grid.crop(state.blurred) + seen.background > seen.counts
+                problem, state = unroll(seen.hiding(saturated & exceeded), plan, geometry)
             progress = Progress(state, None, len(plan.factor), True)
         else:
             problem = on_grid(seen, tau, geometry)
@@ -86,12 +96,14 @@ class Solver:
                 width = Defaults.of(scale, seen.ndim, _PHOTOGRAPHIC).start_width
                 image = problem.grid.mirror(smoothed(seen, width, geometry.boundary).relu())
                 start = Progress(state_from(image, problem))
-            redraw = functools.partial(_REDRAWS[member.kind], scale=scale)
+            bounds = problem.grid.pad(saturated.expand_as(seen.counts), False) if saturated.any() else None
+            redraw = functools.partial(_redrawn, member.kind, scale, bounds)
+            limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
             progress = converge(start, problem, redraw, self.alpha, limits)
-        final, crop = state_from(progress.state.scene(), problem), problem.grid.crop
-        blurred = crop(final.blurred).relu()
+        scene, crop = progress.state.scene(), problem.grid.crop
+        blurred = crop(problem.blur(scene)).relu()
         # An assumed PSF is a way to smooth, not a claim about the optics, so it is blurred back in.
-        return Fit(blurred if member.assumed_blur else crop(final.image), blurred + seen.background, progress)
+        return Fit(blurred if member.assumed_blur else crop(scene), blurred + seen.background, progress)
 
     def _unit(self, member: Member, scale: Scale) -> Tensor:
         scale = self._with_psf(member, scale)
@@ -117,6 +129,13 @@ class Solver:
 
     def _layer(self) -> NBADMM:
         return self.setup.model or _shipped()
+
+
+def _redrawn(kind: str, scale: Scale, bounds: Tensor | None, state: State, problem: Problem) -> Problem:
+    if bounds is not None:
+        exceeded = bounds & (state.blurred + problem.background > problem.counts)
+        problem = problem._replace(counts=problem.counts.masked_fill(exceeded, -1))
+    return _REDRAWS[kind](state, problem, scale)
 
 
 @functools.cache

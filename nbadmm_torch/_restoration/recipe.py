@@ -68,12 +68,9 @@ class Recipe:
         spikes = spikes_in(whole, self.setup.psf)
         seen = whole.hiding(spikes)
         saturated = torch.from_numpy(frame.image >= self.saturation).to(self.setup.device)
-        if saturated.any():
-            # Such a pixel is only a lower bound: it counts as data where the others predict less.
-            predicted = self._blend(seen.hiding(saturated), frame).mean
-            seen = seen.hiding(saturated & (predicted > seen.counts))
-        scene, mean, iterations, converged = self._blend(seen, frame)
-        evidence = Evidence.of(seen.hiding(saturated), mean, kept, iterations, converged)
+        scene, mean, iterations, converged = self._blend(seen, saturated, frame)
+        evidence = Evidence.of(seen.hiding(saturated), mean, self.counting.pedestal, kept)
+        evidence = evidence._replace(iterations=iterations, converged=converged)
         if self.setup.psf is None and spikes.any():  # Nothing says that they are not real.
             scene, mean = (
                 scene.where(~spikes, whole.counts - seen.background),
@@ -82,13 +79,13 @@ class Recipe:
         image, fitted = self.counting.in_units(scene[0], mean[0], frame)
         return Rendering(image[kept], fitted[kept], evidence)
 
-    def _blend(self, seen: Measurement, frame: Frame) -> _Blend:
+    def _blend(self, seen: Measurement, saturated: Tensor, frame: Frame) -> _Blend:
         solver = replace(self.solver, alpha=frame.alpha or 0.0)
         factor = seen.field(frame.tau / self.members[0].tau, "tau")
         scene, mean = torch.zeros_like(seen.counts), torch.zeros_like(seen.counts)
         iterations, converged = 0, True
         for member in self.members:
-            fit = solver.fit(seen, member, factor)
+            fit = solver.fit(seen, member, factor, saturated=saturated)
             scene.add_(fit.scene, alpha=member.weight)
             mean.add_(fit.mean, alpha=member.weight)
             iterations, converged = iterations + fit.progress.iterations, converged and fit.progress.converged

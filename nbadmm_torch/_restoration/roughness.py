@@ -6,6 +6,7 @@ halo and a bright core are smoothed alike, peaks stay round, and nothing turns i
 At the knee it becomes isotropic total variation, which holds the dark at zero.
 """
 
+import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.admm import State
@@ -14,7 +15,8 @@ from nbadmm_torch._iteration.scale import Scale
 
 _KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops and lose 8 dB.
 _DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
-_COMPACT = 1.2  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
+_HAZE = 0.2  # Of the background's noise. Much more would take the faintest stars too.
+_COMPACT = 1.3  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
 _FAINTEST = 0.04  # The excess that halves a point's τ, over the noise in its flux.
 
 
@@ -31,7 +33,7 @@ def local(state: State, problem: Problem, scale: Scale) -> Problem:
 def smooth(state: State, problem: Problem, scale: Scale) -> Problem:
     """For resolved objects. The root of the noise is a compromise: spots want its full power, nuclei none."""
     noise = _noise(_cells(state.blurred.relu()), problem, scale)
-    return problem._replace(tau=noise.rsqrt_().mul_(problem.tau), knee=_cells(state.scene()).mul_(_KNEE))
+    return problem._replace(tau=noise.rsqrt_().mul_(problem.tau), knee=_knee(state.scene(), problem))
 
 
 def points(state: State, problem: Problem, scale: Scale) -> Problem:
@@ -40,10 +42,20 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     What does not, noise and nebulae alike, keeps the full τ.
     """
     scene, blurred = state.scene(), state.blurred.relu()
-    unit = per_image(_FAINTEST * scale.noise / scale.sharpness, scene)
-    excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(unit)
     noise = _noise(_cells(blurred), problem, scale)
-    return problem._replace(tau=problem.tau / noise.add_(excess), knee=_cells(scene).mul_(_KNEE))
+    flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
+    excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
+    return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=_knee(scene, problem))
+
+
+def _knee(scene: Tensor, problem: Problem) -> Tensor:
+    """Over a background, f ≥ 0 keeps upward noise and rejects downward noise, which would leave a haze.
+
+    So the knee falls away where the scene is that faint, and total variation flattens the noise.
+    """
+    haze = _HAZE * (problem.background * (1 + problem.phi * problem.background)).sqrt()
+    scene = _cells(scene)
+    return scene.square().div_(scene.add_(haze + torch.finfo(scene.dtype).eps)).mul_(_KNEE)
 
 
 def _noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:

@@ -59,7 +59,8 @@ def restore_series(
             renderings.append(solve(recipe.following(sample), frame, step))
         step(1.0)
 
-    verdict = check([rendering.evidence for rendering in renderings], setup.psf is not None)
+    evidence = [rendering.evidence for rendering in renderings]
+    verdict = check(evidence, blurred=setup.psf is not None, noisy=len(calibration.curve.mean) > 0)
     outcomes = [Outcome(*parts, str(recipe)) for parts in zip(frames, renderings, verdict.chi2, strict=True)]
     return outcomes, [*found.notes, *calibration.notes, *notes, *verdict.notes]
 
@@ -72,7 +73,7 @@ def within(advance: Advance, start: float, stop: float, done: float) -> None:
 def _blank(frame: Frame, setup: Setup) -> Rendering:
     """For a dropped frame in a stack."""
     zeros: np.ndarray = np.zeros_like(frame.image, setup.array_dtype)
-    return Rendering(zeros, zeros, Evidence(0, 0, 0, 0, 0, False))
+    return Rendering(zeros, zeros, Evidence(0, 0, 0, 0))
 
 
 def _with_placeholders(frame: Frame) -> Frame:

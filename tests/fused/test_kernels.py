@@ -13,6 +13,9 @@ import torch
 
 import nbadmm_torch as nb
 from nbadmm_torch._fused import jit, launch
+from nbadmm_torch._iteration import admm
+from nbadmm_torch._iteration.problem import Geometry, measurement, on_grid
+from nbadmm_torch._iteration.start import state_from
 from tests.scenes import PSF, measured
 
 
@@ -142,3 +145,25 @@ def test_kernels_run_without_a_cache(monkeypatch, tmp_path, fault):
     jit.Kernel(increment)(0, values)
     assert values[0] == 1
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("shape", [(2, 19, 22), (1, 18, 6, 7)])
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_relaxed_weighted_and_rounded_steps_equal_the_torch_paths(shape, boundary):
+    counts, mask = torch.poisson(torch.rand(shape).double() * 9), torch.rand(shape) > 0.2
+    seen = measurement(counts, torch.rand((3,) * (len(shape) - 1)), 3, mask=mask, background=0.5)
+    problem = on_grid(seen, seen.field(0.3, "tau"), Geometry(boundary))
+    problem = problem._replace(weight=torch.rand_like(problem.counts), knee=torch.rand_like(problem.counts))
+    ones, logs, start = (
+        torch.ones(4, shape[0]).double(),
+        torch.randn(5, shape[0], 3).double(),
+        3 * problem.knee - 1,
+    )
+    rates = [rate._replace(relaxation=1.6) for rate in admm.rates_of(ones, ones, logs[:-1], logs[1:])]
+    states = [
+        admm.run(
+            state_from(start.clone(), problem), problem, rates, admm.updates_for(backend, problem), False
+        )
+        for backend in ("fused", "torch")
+    ]
+    torch.testing.assert_close(*states)

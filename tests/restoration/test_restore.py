@@ -125,7 +125,10 @@ def test_a_negative_offset_gives_no_negative_pixels_to_an_image_without_any():
     stars = torch.zeros(64, 64)
     stars[10::15, 10::15] = 3000
     image = torch.poisson(nb.blur(stars, PSF).relu())
-    assert nb.restore(image, PSF, gain=1, offset=-20, r=math.inf).image.min() == 0
+    with pytest.warns(
+        UserWarning, match="vary far less"
+    ):  # That offset claims read noise, and there is none.
+        assert nb.restore(image, PSF, gain=1, offset=-20, r=math.inf).image.min() == 0
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,0 +1,149 @@
+"""`restore` beside Richardson–Lucy on stars, spots and volumes: python -m benchmarks.photons [SECTION ...].
+
+It is given the counts, the PSF, the background and the spacing. `stacks` needs --data.
+"""
+
+import argparse
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from matplotlib.figure import Figure
+
+import nbadmm_torch as nb
+from benchmarks import richardson_lucy, scenes
+from benchmarks.photometry import Photometry, photometry
+from benchmarks.protocols import psnr, table
+from benchmarks.scenes import Array, Scene
+
+
+def restored(scene: Scene) -> Array:
+    counts = scene.counts.astype(np.float32)
+    return nb.restore(counts, scene.psf, background=scene.background, spacing=scene.spacing).image
+
+
+@torch.no_grad()
+def layer(scene: Scene) -> Array:
+    model = nb.NBADMM(scene.psf, scene.r, spacing=scene.spacing)
+    return model(scene.counts.astype(np.float32), background=scene.background).numpy()
+
+
+def _iterates(scene: Scene, momentum: bool) -> Iterator[torch.Tensor]:
+    counts, psf = (torch.tensor(x, dtype=torch.float32) for x in (scene.counts, scene.psf))
+    return richardson_lucy.iterates(counts, psf, scene.background, momentum)
+
+
+def fifty(scene: Scene) -> Array:
+    return next(itertools.islice(_iterates(scene, False), 49, None)).numpy()
+
+
+def oracle(scene: Scene) -> Array:
+    return richardson_lucy.oracle(_iterates(scene, True), lambda image: psnr(image, scene.truth, 1))[
+        0
+    ].numpy()
+
+
+METHODS = {"Untrained layer": layer, "Richardson–Lucy, momentum, oracle stop": oracle, "`restore`": restored}
+
+
+def _compared(title: str, cases: Iterable[tuple[str, Scene]], options: argparse.Namespace) -> None:
+    rows, pictures = {}, {}
+    for name, scene in cases:
+        images = [method(scene) for method in METHODS.values()]
+        rows[name] = [psnr(image, scene.truth, scene.truth.max()) for image in images]
+        pictures[name] = [scene.truth, scene.counts - scene.background, *images[1:]]
+    print(
+        table(title, list(METHODS), rows | {"Mean": np.mean(list(rows.values()), 0)}), end="\n\n", flush=True
+    )
+    _draw(pictures, options.output / f"{title.lower()}.png")
+
+
+def _draw(pictures: dict[str, list[Array]], path: Path) -> None:
+    """A column for each case. A volume shows its middle plane, above a side view of its brightest row."""
+    figure = Figure(figsize=(2.6 * len(pictures), 12), layout="constrained")
+    columns = figure.subplots(4, len(pictures), squeeze=False).T
+    for (name, images), column in zip(pictures.items(), columns, strict=True):
+        truth = images[0]
+        for label, image, axes in zip(("Scene", "Counts", "Oracle", "restore"), images, column, strict=True):
+            if image.ndim == 3:
+                row = truth.sum((0, 2)).argmax()
+                image = np.concatenate([image[len(image) // 2], image[:, row].repeat(2, 0)])
+            top = np.quantile(images[1] if label == "Counts" else truth, 0.999)
+            axes.imshow(np.sqrt(image.clip(0) / top), vmin=0, vmax=1, cmap="magma")
+            axes.set(title=f"{label}: {name}"[:30], xticks=[], yticks=[])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+
+
+def volumes(options: argparse.Namespace) -> None:
+    frame, window = ((6, 20, 20), (5, 9, 9)) if options.quick else ((32, 96, 96), (21, 41, 41))
+    volume = partial(scenes.volume, psf=scenes.widefield_psf(window), frame=frame)
+    cases = itertools.product(scenes.SPECIMENS, (30,) if options.quick else (30, 1000))
+    _compared("Volumes", ((f"{k}, {p}", volume(k, 0, p)) for k, p in cases), options)
+
+
+def stacks(options: argparse.Namespace) -> None:
+    """The middle of each clean stack, less its floor, under a wide-field PSF."""
+    paths, psf = sorted(options.data.glob("clean/stacks/*.tif")), scenes.widefield_psf((13, 25, 25))
+    if not paths:
+        raise FileNotFoundError(f"no stacks in {options.data / 'clean/stacks'}")
+
+    def cases() -> Iterator[tuple[str, Scene]]:
+        for seed, (path, peak) in enumerate(itertools.product(paths, (30, 1000))):
+            stack = tifffile.imread(path).astype(float)
+            spans = [(max(n - side, 0) // 2, side) for n, side in zip(stack.shape, (24, 80, 80), strict=True)]
+            part = (stack - np.quantile(stack, 0.01)).clip(0)[tuple(slice(a, a + n) for a, n in spans)]
+            whole = scenes.at_peak(
+                np.pad(part, [(n // 2, n // 2) for n in psf.shape], "symmetric"), psf, peak
+            )
+            scene = scenes.observed(whole, psf, 0.05 * peak, np.random.default_rng(seed))
+            yield f"{path.stem}, {peak}", scene._replace(spacing=scenes.VOXEL)
+
+    _compared("Stacks", cases(), options)
+
+
+def family(options: argparse.Namespace) -> None:
+    """The scenes on which the settings were chosen."""
+    _compared("Family", itertools.islice(scenes.family(), *((3, 4) if options.quick else (None,))), options)
+
+
+def sky(options: argparse.Namespace) -> None:
+    frames = [scenes.sky(seed) for seed in range(1 if options.quick else 4)]
+    methods, columns, pictures = {"Richardson–Lucy, 50 iterations": fifty} | METHODS, [], []
+    for method in methods.values():
+        images = [method(frame) for frame in frames]
+        found = np.array(
+            [photometry(x, f.truth, seed) for seed, (x, f) in enumerate(zip(images, frames, strict=True))]
+        )
+        decibels = np.mean([psnr(x, f.truth, f.truth.max()) for x, f in zip(images, frames, strict=True)])
+        columns.append(
+            [*100 * found[:, :5].mean(0), found[:, 5].sum(), found[:, 6].mean(), found[:, 7].sum(), decibels]
+        )
+        pictures.append(images[0])
+    rows = dict(zip((*Photometry._fields, "PSNR"), zip(*columns, strict=True), strict=True))
+    print(table("Sky (flux errors in %)", list(methods), rows, ".1f"), end="\n\n", flush=True)
+    _draw({"sky": [frames[0].truth, frames[0].counts - 100, *pictures[-2:]]}, options.output / "sky.png")
+
+
+SECTIONS = {section.__name__: section for section in (volumes, sky, stacks, family)}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=["volumes", "sky"], help=", ".join(SECTIONS))
+    parser.add_argument("--data", type=Path, default=Path("DATA"), help="as docs/benchmarks.md describes it")
+    parser.add_argument("--output", type=Path, default=Path("results/photons"), help="for the pictures")
+    parser.add_argument("--quick", action="store_true", help="a smoke run on small scenes")
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for name in options.sections:
+            SECTIONS[name](options)
+
+
+if __name__ == "__main__":
+    main()
