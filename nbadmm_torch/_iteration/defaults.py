@@ -78,7 +78,7 @@ class Defaults(NamedTuple):
 
 def terms(scale: Scale) -> Tensor:
     """What the laws are linear in, of shape (batch, terms). On a photograph, only the first five count."""
-    grain, sparsity, stiffness, sharpness, clarity, dilution, peakedness = (x.log() for x in list(scale)[2:])
+    grain, sparsity, stiffness, sharpness, clarity, dilution, peakedness = (x.log() for x in list(scale)[2:9])
     peaks = (peakedness - _LEAST_PEAKS).relu()
     first = torch.ones_like(grain), grain, sparsity, stiffness, sharpness
     mixed = clarity * sharpness, peaks * grain, peaks * sharpness, peaks * clarity, peaks * sparsity

@@ -23,6 +23,7 @@ class Scale(NamedTuple):
     clarity: Tensor  # How many times finer than 0.02 the grain is, from 1 to 10.
     dilution: Tensor  # The mean count over the part of it that is not background, from 1 to 30.
     peakedness: Tensor  # 1 plus the skewness of the noise-free image: about 2 for nuclei, 8 for spots.
+    scatter: Tensor  # The sparsity of the part that is not background.
 
     @staticmethod
     def of(seen: Measurement) -> "Scale":
@@ -51,4 +52,5 @@ class Scale(NamedTuple):
             clarity=(_FINEST_GRAIN / grain).clamp(1.0, 10.0),
             dilution=dilution,
             peakedness=1 + skewness.clamp(0.0, 20.0),
+            scatter=(1 + variance * dilution.square()).clamp(max=400.0).sqrt(),
         )

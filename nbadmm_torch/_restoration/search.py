@@ -44,6 +44,7 @@ _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, a
 _LEADING = 0.5  # Over a background it must lead instead, as its few iterations leave a haze of false flux.
 _HAZY = 1.1  # The dilution from which a background counts.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
+_STARRY = 1.5  # Standard errors by which "points" must lead. On faint spots its lead stays below 1.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 _DENOISERS = ("learned", 0.0), ("learned", 0.8), ("learned", 1.5), ("smooth", 1.0)  # With assumed blurs.
 
@@ -109,7 +110,7 @@ class Search:
         if lead(early.residual, smooth.residual) < 0:
             return None
         sharp = self._trial(member, early.progress, _FINALIST)
-        if lead(sharp.residual, learned.residual) < 0 or lead(sharp.residual, smooth.residual) < _SIGNIFICANT:
+        if lead(sharp.residual, learned.residual) < 0 or lead(sharp.residual, smooth.residual) < _STARRY:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
