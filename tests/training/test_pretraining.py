@@ -67,7 +67,7 @@ def test_soap_solves_an_ill_conditioned_regression_that_adam_does_not():
     truth = 0.3 * torch.randn(5, 12)
     ours, theirs = (torch.zeros(5, 12, requires_grad=True) for _ in range(2))
     soap, adam = Soap([ours]), torch.optim.Adam([theirs], betas=(0.95, 0.99))
-    for lr in np.linspace(0.03, 0, 300):
+    for lr in np.linspace(0.03, 0, 1500):
         ours.grad = theirs.grad = None
         batch = inputs @ torch.randn(12, 8)
         sum(((weight - truth) @ batch).square().sum() for weight in (ours, theirs)).backward()

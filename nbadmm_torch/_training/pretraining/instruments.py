@@ -57,7 +57,7 @@ class Detector(NamedTuple):
         kind = one_of(
             dict(zip(("dispersed", "analogue", "poisson", "camera", "speckle"), shares, strict=True))
         )
-        peak = log_uniform(8, 300) if chance(0.62) else log_uniform(1, 1e4)
+        peak = log_uniform(15, 400) if chance(0.62) else log_uniform(1, 1e4)
         if kind == "speckle":
             return Detector(kind, log_uniform(1e3, 1e5), 0.0, log_uniform(1.5, 20))
         if kind == "camera":  # The background is the variance of the read noise.

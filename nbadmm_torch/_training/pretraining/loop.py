@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from nbadmm_torch._iteration.problem import per_image
 from nbadmm_torch._iteration.start import smoothed
 from nbadmm_torch._iteration.unroll import unroll
 from nbadmm_torch._layer.deep import ITERATIONS, Deep
@@ -28,6 +29,7 @@ def loss_on(layer: NBADMM, batch: Batch) -> Tensor:
     """The log squared error, plus a charge for flux that the counts do not hold.
 
     Weights come from the counts. Taken from the clean image, they would favour results that are too dark.
+    The usual error at such noise is added, or the logarithm would favour smooth scenes, and blur the rest.
     """
     seen = batch.seen
     problem, state = unroll(seen, plan_of(layer, seen, batch.scale, None), batch.geometry)
@@ -35,7 +37,9 @@ def loss_on(layer: NBADMM, batch: Batch) -> Tensor:
     error = raw - raw.detach().clamp(max=0) - batch.clean  # A pixel that is clipped at zero can still rise.
     local = smoothed(seen, torch.full((seen.batch,), 3.0), "open").relu() + seen.background + 0.3
     variance = local * (1 + seen.phi * local)
-    squared = (error.square() + 0.05 * variance) * variance.rsqrt()
+    grain = batch.scale.grain * batch.scale.sparsity * batch.scale.dilution / batch.scale.scatter
+    usual = per_image((0.02 * grain**-1.6).clamp(0.04, 0.5), error) * variance
+    squared = (error.square() + usual) * variance.rsqrt()
     excess = seen.mean(error - (seen.counts - batch.mean))
     surprise = excess.square() / seen.mean(variance) * error[0].numel()
     relative = squared.flatten(1).mean(1) / variance.sqrt().flatten(1).mean(1)

@@ -39,19 +39,19 @@ class Library:
             scene = dead_leaves(shape) * (1 + uniform(0, 1) ** 2 * self.scene("photo", shape))
         else:
             scene = self._view(kind, shape)
-        return _unit(scene)
+        return _unit(textured(scene) if kind != "flat" and len(shape) == 2 and chance(0.22) else scene)
 
     def _view(self, kind: str, shape: Shape) -> Tensor:
         """Resized, turned and cropped. Shrinking and softening also remove what noise the image has."""
         image = self.images[kind][int(torch.randint(len(self.images[kind]), ()))]
-        zoom = min(log_uniform(0.45, 1.25), 1) if kind == "photo" else log_uniform(0.5, 1.8)
+        zoom = min(log_uniform(0.38, 1.1), 1) if kind == "photo" else log_uniform(0.45, 1.5)
         for axis, size in zip((-2, -1), shape[-2:], strict=True):
             image = _window(image, axis, math.ceil(size / zoom))
         image = _window(image, 0, shape[0]) if len(shape) == 3 else image[None]
         image = functional.interpolate(image[None], shape[-2:], mode="bicubic", antialias=True).reshape(shape)
         image = image.flip([axis for axis in range(image.ndim) if chance(0.5)]).relu()
         image = image.mT if chance(0.1 if kind == "photo" else 0.5) else image
-        if kind == "stack" or chance(0.08 if kind == "photo" else 0.55):
+        if kind == "stack" or chance(0.04 if kind == "photo" else 0.4):
             image = softened(image, uniform(0.6, 1.5))
         if kind != "photo" and chance(0.5):
             image = (image - image.min() * uniform(0.7, 1)) ** (uniform(1, 2.2) if kind != "fluo" else 1)
@@ -68,7 +68,7 @@ def spots(shape: Shape) -> Tensor:
 
 def filaments(shape: Shape) -> Tensor:
     """The traces of smooth random walks."""
-    count, rank = int(log_uniform(4, 90)), len(shape)
+    count, rank = int(log_uniform(8, 200)), len(shape)
     turns = torch.randn(count, 400, rank).cumsum(1) * log_uniform(0.01, 0.15)
     heading = torch.randn(count, 1, rank) + torch.randn(rank) * uniform(0, 2) + turns
     path = 0.5 * functional.normalize(heading * torch.tensor([0.15, 1, 1][-rank:]), dim=-1).cumsum(1)
@@ -89,6 +89,13 @@ def flat(shape: Shape) -> Tensor:
     if chance(0.7):
         return torch.full(shape, float(chance(0.65)))
     return (uniform(0, 0.3) * _field(shape, 25)).exp()
+
+
+def textured(scene: Tensor) -> Tensor:
+    """With a fine grain, in patches or throughout. Clean images have had much of theirs smoothed away."""
+    grain = _field(scene.shape, log_uniform(0.4, 1.2)) + uniform(0, 1) * _field(scene.shape, uniform(1, 3))
+    where = (4 * _field(scene.shape, 15)).sigmoid() if chance(0.6) else 1
+    return scene * (log_uniform(0.03, 0.3) * where * grain).exp()
 
 
 def dead_leaves(shape: Shape) -> Tensor:
