@@ -27,7 +27,9 @@ def restore(
     gain: Annotated[str | None, _option(_MODEL, "Image units per count: a number or a file.")] = None,
     offset: Annotated[str | None, _option(_MODEL, "The value of no light: a number or a file.")] = None,
     saturation: Annotated[float | None, _option(_MODEL, "Where the detector clips; inf for nowhere.")] = None,
-    regulariser: Annotated[str, _option(_MODEL, "auto, smooth, points, learned, local or uniform.")] = "auto",
+    regulariser: Annotated[
+        str, _option(_MODEL, "auto, classical (no network), deep, learned, smooth, points, local or uniform.")
+    ] = "auto",
     model: Annotated[Path | None, _option(_MODEL, "A saved model, to use as the regulariser.")] = None,
     background: Annotated[str | None, _option(_DATA, "Light above the offset: a number or a file.")] = None,
     mask: Annotated[

@@ -56,7 +56,7 @@ def converge(
     """Iterate until every image's residuals are within the tolerance. `start` is left as it is."""
     state, logs = State(*(part.clone() for part in start.state)), start.log_penalties
     if logs is None:
-        logs = _first_penalties(state, redraw(state, problem))
+        logs = _first_penalties(state, _convex(state, redraw(state, problem)))
     updates, ones = updates_for(backend, problem), torch.ones_like(logs[None, :, 0])
     before = State(*map(torch.empty_like, state))
     for done in range(1, max(limits.iterations // _ROUND, 1) + 1):
@@ -85,15 +85,18 @@ def _convex(state: State, problem: Problem) -> Problem:
     The fixed points are the same. The negative binomial's own root would jump between its two minima
     for ever, under a penalty as weak as sparse scenes need.
     """
+    if problem.weight is not None:
+        return problem
     mean = state.blurred.relu().add_(problem.background)
     return problem._replace(weight=mean.mul_(problem.phi).add_(1).reciprocal_())
 
 
 def _first_penalties(state: State, problem: Problem) -> Tensor:
     """Shares of each term's curvature where the light is."""
+    assert problem.weight is not None
     space, light = problem.grid.axes, state.blurred.relu() + torch.finfo(state.image.dtype).eps
     mean, share = light + problem.background, light / light.sum(space, keepdim=True)
-    data = _FIRST_DATA / (share * mean * (1 + problem.phi * mean)).sum(space)
+    data = _FIRST_DATA / (share * mean / problem.weight).sum(space)
     edge = _FIRST_EDGE * (share * problem.tau).sum(space) / (share * light).sum(space)
     edge = edge.clamp(1e-6 * data, 1e3 * data)  # A blank image has no light to judge by.
     return torch.stack([data, edge, edge.minimum(data)], 1).log()

@@ -30,7 +30,7 @@ class Curve(NamedTuple):
     error: np.ndarray
     bound: np.ndarray  # Where texture drowns the noise, so that the variance is only an upper bound.
     correlation: Correlation = Correlation()
-    least_contrast: float = np.inf  # Variance over squared mean in the flattest blocks, if it is all speckle.
+    contrast: float = np.inf  # Variance over squared mean in the flattest blocks, if it is all speckle.
 
     @property
     def correlated(self) -> bool:
@@ -68,8 +68,20 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     bins = [_untextured(b, middle, high) for b in bins]
     if rough and not any(correlation) and np.median(_falls(energy, bins)) > _TEXTURED:
         return _under_texture(bins, mean, energy)
-    contrast = np.quantile(high[live] / np.maximum(mean[live] ** 2, 1e-300), _FLATTEST) / _FLATTEST_BY_CHANCE
-    return _binned(bins, mean, high)._replace(correlation=correlation, least_contrast=float(contrast))
+    if any(correlation):  # Little of such noise is in the high band, and all of it cannot exceed the low one.
+        high = high * min(1.0, float(np.median(_band(energy, _LOW)[live]) / np.median(high[live])))
+    contrast = _contrast(values[live][valid[live].all((1, 2))], correlation)
+    return _binned(bins, mean, high)._replace(correlation=correlation, contrast=contrast)
+
+
+def _contrast(blocks: np.ndarray, correlation: Correlation) -> float:
+    """1/r, if the noise is all speckle. In the logarithm that is even, and a bright target counts for little."""
+    blocks = blocks[blocks.min((1, 2)) > 0]
+    if len(blocks) < _FEWEST_FOR_CORRELATION:
+        return np.inf
+    high = _band((DCT @ np.log(blocks) @ DCT.T) ** 2 / correlation.spectrum(), _HIGH)
+    variance = float(np.quantile(high, _FLATTEST)) / _FLATTEST_BY_CHANCE
+    return variance / (1 + variance / 2)  # The logarithm of speckle has a variance of about 1/(r − ½).
 
 
 def _correlation(energy: np.ndarray, mean: np.ndarray, bins: list[np.ndarray]) -> Correlation:

@@ -45,10 +45,10 @@ def calibrate(found: Inspection, setup: Setup) -> Calibration:
         notes.append(doubt)
     if curve.correlated:
         notes.append(
-            "the noise is correlated between neighbouring pixels, which the model does not describe; "
-            "the result may be under-smoothed, and gain and r are only effective values"
+            "the noise is correlated between neighbouring pixels, by {:.2g} down and {:.2g} across; that is "
+            "allowed for, but faint, broad features may be noise".format(*curve.correlation)
         )
-    counting = Counting.of(_completed(sample, noise), found.observed, notes)
+    counting = Counting.of(_completed(sample, noise), found.observed, curve.correlation, notes)
     return Calibration(noise, curve, counting, tuple(notes))
 
 

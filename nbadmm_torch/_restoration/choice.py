@@ -13,20 +13,18 @@ from nbadmm_torch._iteration.defaults import Defaults
 from nbadmm_torch._iteration.problem import Measurement, per_image
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._iteration.start import smoothed
-from nbadmm_torch._restoration.blocks import Curve
 from nbadmm_torch._restoration.calibration import Calibration
+from nbadmm_torch._restoration.correlation import Correlation
 from nbadmm_torch._restoration.holdout import Holdout, hidden_photons, hidden_pixels
 from nbadmm_torch._restoration.inspection import Inspection
-from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.members import KINDS, Member, Solver
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
 from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.spikes import spikes_in
-from nbadmm_torch._restoration.wiener import wiener_share
 
 _SEARCH_PIXELS = 1 << 18  # More would fix τ better than it matters.
 _SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
-_UNPREDICTABLE = 1.5  # The squared error at hidden pixels, over the noise variance.
 _BRIGHT = (
     2.0  # Times the image's noise. Noisier pixels count for less, so a few sources cannot outvote the rest.
 )
@@ -48,37 +46,36 @@ def choose(
 
     The search ignores a given τ or α, so that passing the reported ones back repeats it.
     """
-    sample, counting = calibration.applied(found.sample), calibration.counting
-    typical, spike_share = scale_of(sample, counting, setup)
-    part = _part_to_search(found)
-    seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
-    seen = seen.hiding(spikes_in(seen, setup.psf))
-    saturated = torch.from_numpy(found.saturated[part]).to(setup.device)
-    scale = typical
-    if len(set(found.times)) > 1:
-        own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
-        scale = Scale(*map(torch.cat, zip(*own, strict=True)))
-    # A window does not wrap around, even if the image does.
-    windowed = setup if whole else replace(setup, geometry=setup.geometry._replace(boundary="open"))
-    solver = Solver(windowed, typical, scale)
-    gain = 1.0 if np.ndim(sample.gain) else sample.gain
-    search = Search(solver, _holdout(seen, saturated, solver, calibration.curve, gain))
-
-    members = (search.first(setup.kind),) if setup.kind and sample.tau is not None else search.blend(advance)
-    alpha = search.alpha(members[0]) if sample.alpha is None else 0.0
-    denoising = setup.kind is None and setup.psf is None and not calibration.curve.correlated
-    recipe = Recipe(
-        counting,
-        found.saturation,
-        Solver(setup, typical, typical, alpha),
-        members,
-        wiener_share(typical) if denoising else 0.0,
-    )
+    sample = calibration.applied(found.sample)
+    typical, spike_share = scale_of(sample, calibration.counting, setup)
+    solver = Solver(setup, typical, typical)
+    if setup.regulariser == "deep":  # Told the noise, it is at its best.
+        members: tuple[Member, ...] = (Member("deep", solver.natural_tau("deep")),)
+    else:
+        search = _search(found, calibration, solver, whole)
+        decided = sample.tau is not None and setup.regulariser in KINDS
+        members = (search.first(setup.regulariser),) if decided else search.blend(advance)
+        solver = replace(solver, alpha=search.alpha(members[0]) if sample.alpha is None else 0.0)
     note = (
         f"{spike_share:.2g} of the pixels are spikes sharper than the PSF allows, such as hot pixels or "
         "cosmic rays; they are treated as unobserved"
     )
+    recipe = Recipe(calibration.counting, found.saturation, solver, members)
     return Choice(recipe, (note,) if spike_share and setup.psf is not None else ())
+
+
+def _search(found: Inspection, calibration: Calibration, solver: Solver, whole: bool) -> Search:
+    sample, counting, setup = calibration.applied(found.sample), calibration.counting, solver.setup
+    part = _part_to_search(found)
+    seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
+    seen = seen.hiding(spikes_in(seen, setup.psf))
+    saturated = torch.from_numpy(found.saturated[part]).to(setup.device)
+    if len(set(found.times)) > 1:
+        own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
+        solver = replace(solver, scale=Scale(*map(torch.cat, zip(*own, strict=True))))
+    if not whole:  # A window does not wrap around, even if the image does.
+        solver = replace(solver, setup=replace(setup, geometry=setup.geometry._replace(boundary="open")))
+    return Search(solver, _holdout(seen, saturated, solver, counting.correlation))
 
 
 def _part_to_search(found: Inspection) -> np.ndarray:
@@ -91,14 +88,13 @@ def _part_to_search(found: Inspection) -> np.ndarray:
     return usable[means.argsort()[::-1][np.arange(count) * len(usable) // count]]
 
 
-def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, curve: Curve, gain: float) -> Holdout:
-    """Hide pixels, unless the image is so sharp and clean that its detail cannot be told from neighbours."""
-    holdout, psf = hidden_pixels(seen, saturated, curve.correlated), solver.setup.psf
-    if len(holdout) and len(curve.mean) and not curve.correlated and (psf is None or psf.norm() > _SHARP):
-        probe = Member("learned", 0.0, 1.0)
-        mean = solver.fit(holdout.shown, probe, solver.natural_tau(probe), saturated=saturated).mean
-        if holdout.residual(mean).square().mean() * gain**2 > _UNPREDICTABLE * curve.variance.mean():
-            holdout = hidden_photons(seen, saturated)
+def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: Correlation) -> Holdout:
+    """Hide pixels if neighbours tell a pixel's light and not its noise. Otherwise hide photons."""
+    psf = solver.setup.psf
+    if psf is None or psf.norm() > _SHARP or any(correlation):
+        holdout = hidden_photons(seen, saturated, correlation)
+    else:
+        holdout = hidden_pixels(seen, saturated)
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + Defaults.of(scale, shown.ndim, 1).start_width
     mean = smoothed(shown, width, solver.setup.geometry.boundary).relu() + shown.background

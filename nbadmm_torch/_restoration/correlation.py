@@ -10,7 +10,7 @@ DCT = np.cos(np.pi * np.outer(_K, _K + 0.5) / SIDE) * np.sqrt(np.where(_K, 2, 1)
 ORDER = _K[:, None] + _K
 
 _FALL_OFF = (
-    1.7  # Correlation falls as ρ^(lag^1.7): between a Gaussian's and the longer reach of measured noise.
+    1.7  # Correlation falls as ρ^(lag^1.7): a Gaussian's would be 2, and measured noise reaches further.
 )
 _TEXTURE_SLOPE = 2.5  # A scene's spectrum falls as this power of the frequency.
 _FITTED = ORDER >= 3  # Lower frequencies choose the flat blocks, so they are biased.
@@ -18,12 +18,19 @@ _WEAKEST = 0.15  # Texture mimics a correlation of up to 0.1.
 _MOST_TEXTURE = (
     0.15  # Of the noise, at the highest frequency along an axis. Under more, the two are not told apart.
 )
-_EVIDENCE = 15.0  # The fall in χ² that the two correlations must buy.
+_EVIDENCE = 10.0  # The fall in χ² that the two correlations must buy.
 
 _RHOS = np.arange(0, 0.86, 0.025)
 _TEXTURES = np.r_[0, np.geomspace(0.003, 10, 20)]
+
+
+def at_lags(rho: float, lags: np.ndarray) -> np.ndarray:
+    """The correlation at each distance, if that of neighbours is `rho`."""
+    return rho ** (np.abs(lags) ** _FALL_OFF)
+
+
 # The energy of each cosine in noise of unit variance, for each correlation.
-_ENERGIES = np.einsum("ui,rij,uj->ru", DCT, _RHOS[:, None, None] ** abs(_K[:, None] - _K) ** _FALL_OFF, DCT)
+_ENERGIES = np.array([np.diag(DCT @ at_lags(rho, _K[:, None] - _K) @ DCT.T) for rho in _RHOS])
 
 
 class Correlation(NamedTuple):

@@ -1,6 +1,6 @@
 """Between an image's own units and the counts that the solver sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement, measurement
 from nbadmm_torch._restoration.blocks import block_means
+from nbadmm_torch._restoration.correlation import Correlation
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.setup import Setup
 
@@ -21,17 +22,18 @@ class Counting:
     # Counts that the scene cannot fall below. Read noise lowers the offset, and where that passes zero,
     # an image that only noise takes below zero should get no negative pixel.
     darkest: float
+    correlation: Correlation
 
     @staticmethod
-    def of(sample: Frame, observed: np.ndarray, notes: list[str]) -> "Counting":
-        return Counting(_pedestal(sample, observed, notes), _darkest(sample, observed))
+    def of(sample: Frame, observed: np.ndarray, correlation: Correlation, notes: list[str]) -> "Counting":
+        return Counting(_pedestal(sample, observed, notes), _darkest(sample, observed), correlation)
 
     def measurement(self, frame: Frame, setup: Setup) -> Measurement:
         """`frame` in counts. Pixels that are not finite, or lie below the pedestal, are unobserved."""
         counts = (_counts(frame) + self.pedestal).astype(setup.array_dtype)
         mask = frame.observed() & (counts > -_ROUND_OFF)
         background = 0.0 if frame.background is None else frame.background / frame.gain
-        return measurement(
+        seen = measurement(
             torch.from_numpy(counts.clip(0)).to(setup.device),
             None,
             frame.r,
@@ -39,6 +41,7 @@ class Counting:
             mask=None if mask.all() else mask,
             background=background + self.pedestal + self.darkest,
         )
+        return replace(seen, correlation=seen.counts.new_tensor([self.correlation]))
 
     def in_units(self, scene: Tensor, mean: Tensor, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """A scene and its expected counts, in the units of `frame`."""

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement
+from nbadmm_torch._restoration.correlation import Correlation, at_lags
 
 _SHARE = 0.1  # Of the pixels, or of the photons.
-_PATCH = 5  # The side of what is hidden around a scored pixel, if the noise is correlated.
 _RIM = 5  # Pixels.
 _FAR = 6.0  # Standard deviations.
 
@@ -55,28 +55,25 @@ class Holdout:
         return (theirs.square() - ours.square()).sum().item() / max(spread, 1e-300)
 
 
-def hidden_pixels(seen: Measurement, saturated: Tensor, correlated: bool) -> Holdout:
-    """Hide some pixels. This needs no noise model, but rewards filling gaps, not only removing noise."""
-    draw = _uniform(seen)
-    scored = hidden = draw < _SHARE
-    if correlated:  # Neighbours would give the noise away, so they are hidden too.
-        scored = draw < 3 * _SHARE / _PATCH**2
-        hidden = _grown(scored, _PATCH // 2)
-    return _scoring(seen, seen.hiding(hidden), saturated, scored, seen.counts)
+def hidden_pixels(seen: Measurement, saturated: Tensor) -> Holdout:
+    """Hide some pixels. This needs no noise model, but is fair only where blur makes neighbours alike."""
+    hidden = torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape) < _SHARE).to(saturated)
+    return _scoring(seen, seen.hiding(hidden), saturated, hidden, seen.counts)
 
 
-def hidden_photons(seen: Measurement, saturated: Tensor) -> Holdout:
+def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlation) -> Holdout:
     """Hide a share of every pixel's photons, which also judges detail that no neighbour predicts.
 
     Counts need be neither whole nor Poisson, so this imitates thinning. Each count gets a nudge with
     the variance that thinning would add, and the other part moves the opposite way until the two are
     uncorrelated. A step down is at least one photon, which makes it exact for single photons.
+    Neighbouring nudges are correlated as the noise is.
     """
     odds = _SHARE / (1 - _SHARE)
     variance = odds * seen.counts * (1 + seen.phi * seen.counts) / (1 + seen.phi)
     down = torch.minimum(variance.sqrt().clamp(min=1), seen.counts)
     up = torch.where(down > 0, variance / down, 0)
-    nudge = torch.where(_uniform(seen) * (up + down) < up, -down, up)
+    nudge = torch.where(_uniform(seen, correlation) * (up + down) < up, -down, up)
     rest = seen.counts - nudge / odds
     return _scoring(seen, replace(seen, counts=seen.counts + nudge), saturated, ~saturated, rest)
 
@@ -86,15 +83,21 @@ def _scoring(
 ) -> Holdout:
     """The rim of a saturated star is not scored, since it says only how the lost core was guessed."""
     if saturated.any():
-        rim = _grown(saturated, _RIM)
+        rim = torch.nn.functional.max_pool2d(saturated.float(), 2 * _RIM + 1, 1, _RIM).bool()
         scored = scored & ~(rim if rim.float().mean() < 0.5 else saturated)
     where = (scored if seen.mask is None else scored & seen.mask).flatten().nonzero()[:, 0]
     return Holdout(shown, saturated, where, truth.flatten()[where])
 
 
-def _grown(marks: Tensor, reach: int) -> Tensor:
-    return torch.nn.functional.max_pool2d(marks.float(), 2 * reach + 1, 1, reach).bool()
-
-
-def _uniform(seen: Measurement) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape)).to(seen.counts)
+def _uniform(seen: Measurement, correlation: Correlation) -> Tensor:
+    """Uniform numbers that, cut at a half, have that correlation."""
+    field = np.random.default_rng(0).standard_normal(seen.counts.shape)
+    for axis, rho in zip((-2, -1), correlation, strict=True):
+        if rho:
+            size = field.shape[axis]
+            lags = np.minimum(np.arange(size), size - np.arange(size))
+            power = np.fft.rfft(np.sin(np.pi / 2 * at_lags(rho, lags))).real.clip(0)
+            field = np.fft.irfft(np.fft.rfft(field.swapaxes(axis, -1)) * np.sqrt(power), size).swapaxes(
+                axis, -1
+            )
+    return torch.special.ndtr(torch.from_numpy(field.copy())).to(seen.counts)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +16,12 @@ from nbadmm_torch._iteration.start import smoothed, state_from
 from nbadmm_torch._iteration.unroll import unroll
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._layer.plan import defaults_of, plan_of
-from nbadmm_torch._ops.blur import gaussian_to_fit
 from nbadmm_torch._restoration import roughness
 from nbadmm_torch._restoration.setup import Setup
 
 _REDRAWS = {f.__name__: f for f in (roughness.smooth, roughness.points, roughness.local, roughness.uniform)}
-KINDS = ("learned", *_REDRAWS)
+_SHIPPED: dict[str, Literal["deep", "guided"]] = {"deep": "deep", "learned": "guided"}
+KINDS = (*_SHIPPED, *_REDRAWS)
 WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
@@ -32,13 +32,11 @@ class Member(NamedTuple):
     """One regulariser of a blend."""
 
     kind: str
-    assumed_blur: float  # The width of a Gaussian that stands in for an unknown PSF, or 0.
     tau: float
     weight: float = 1.0
 
     def __str__(self) -> str:
-        blur = f" (assumed blur {self.assumed_blur:g})" if self.assumed_blur else ""
-        return f"{self.weight:g} {self.kind}{blur}"
+        return f"{self.weight:g} {self.kind}"
 
 
 class Fit(NamedTuple):
@@ -56,12 +54,12 @@ class Solver:
     scale: Scale  # Of the frames at hand, which may have bleached: one for all, or one each.
     alpha: float = 0.0
 
-    def natural_tau(self, member: Member) -> float:
+    def natural_tau(self, kind: str) -> float:
         """The τ that theory or training suggests for the series."""
         layer = self.setup.model
-        if member.kind == "learned" and layer is not None and layer.base_tau is not None:
+        if layer is not None and layer.base_tau is not None:
             return layer.base_tau.float().mean().item()
-        return self._unit(member, self.typical).item()
+        return self._unit(kind, self.typical).item()
 
     @torch.no_grad()
     def fit(
@@ -78,13 +76,13 @@ class Solver:
 
         A `saturated` pixel is only a lower bound: it counts as data where the fit falls short of it.
         """
-        psf, geometry = self._psf(member), self.setup.geometry
+        psf, geometry = self.setup.psf, self.setup.geometry
         seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
-        scale = Scale(*(x.to(seen.counts).expand(seen.batch) for x in self._with_psf(member, self.scale)))
-        following = (self._unit(member, self.scale) / self._unit(member, self.typical)).to(seen.counts)
-        tau = member.tau * factor * per_image(following, seen.counts)
-        if member.kind == "learned":
-            plan = plan_of(self._layer(), seen, scale, tau, self.alpha)
+        scale = Scale(*(x.to(seen.counts).expand(seen.batch) for x in self._with_psf(self.scale)))
+        following = self._unit(member.kind, self.scale) / self._unit(member.kind, self.typical)
+        tau = member.tau * factor * per_image(following.to(seen.counts), seen.counts)
+        if member.kind in _SHIPPED:
+            plan = plan_of(self._layer(member.kind), seen, scale, tau, self.alpha)
             problem, state = unroll(seen.hiding(saturated), plan, geometry)
             if saturated.any():
                 exceeded = problem.grid.crop(state.blurred) + seen.background > seen.counts
@@ -101,43 +99,34 @@ class Solver:
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
             progress = converge(start, problem, redraw, self.alpha, limits)
         scene, crop = progress.state.scene(), problem.grid.crop
-        blurred = crop(problem.blur(scene)).relu()
-        # An assumed PSF is a way to smooth, not a claim about the optics, so it is blurred back in.
-        return Fit(blurred if member.assumed_blur else crop(scene), blurred + seen.background, progress)
+        return Fit(crop(scene), crop(problem.blur(scene)).relu() + seen.background, progress)
 
-    def _unit(self, member: Member, scale: Scale) -> Tensor:
-        scale = self._with_psf(member, scale)
-        if member.kind == "learned":
-            return defaults_of(self._layer(), scale, self.setup.ndim).tau
-        if member.kind in WITH_ALPHA:
+    def _unit(self, kind: str, scale: Scale) -> Tensor:
+        scale = self._with_psf(scale)
+        if kind in _SHIPPED:
+            return defaults_of(self._layer(kind), scale, self.setup.ndim).tau
+        if kind in WITH_ALPHA:
             return Defaults.of(scale, self.setup.ndim, _PHOTOGRAPHIC).tau
         return scale.sharpness / scale.noise  # The noise in the likelihood's gradient.
 
-    def _with_psf(self, member: Member, scale: Scale) -> Scale:
-        psf = self._psf(member)
-        return (
-            scale
-            if psf is None
-            else scale._replace(sharpness=torch.full_like(scale.level, psf.norm().item()))
-        )
+    def _with_psf(self, scale: Scale) -> Scale:
+        norm = 1.0 if self.setup.psf is None else self.setup.psf.norm().item()
+        return scale._replace(sharpness=torch.full_like(scale.level, norm))
 
-    def _psf(self, member: Member) -> Tensor | None:
-        if not member.assumed_blur:
-            return self.setup.psf
-        spacing = self.setup.geometry.spacing or (1.0,) * self.setup.ndim
-        return gaussian_to_fit([member.assumed_blur / size for size in spacing])
-
-    def _layer(self) -> NBADMM:
-        return self.setup.model or _shipped()
+    def _layer(self, kind: str) -> NBADMM:
+        return self.setup.model or _shipped(kind)
 
 
 def _redrawn(kind: str, scale: Scale, bounds: Tensor | None, state: State, problem: Problem) -> Problem:
     if bounds is not None:
         exceeded = bounds & (state.blurred + problem.background > problem.counts)
         problem = problem._replace(counts=problem.counts.masked_fill(exceeded, -1))
-    return _REDRAWS[kind](state, problem, scale)
+    problem = _REDRAWS[kind](state, problem, scale)
+    return (
+        roughness.conserving(state, problem, scale) if problem.otf is None and kind != "uniform" else problem
+    )
 
 
 @functools.cache
-def _shipped() -> NBADMM:
-    return NBADMM.pretrained(None, 1.0)
+def _shipped(kind: str) -> NBADMM:
+    return NBADMM.pretrained(None, 1.0, _SHIPPED[kind])

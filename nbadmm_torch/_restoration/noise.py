@@ -11,7 +11,7 @@ from nbadmm_torch._restoration.correlation import SIDE
 
 _PRICE = 14.0  # The fall in χ² that one more free parameter must buy.
 _MODEL_ERROR = 0.03  # Of a bin's variance: texture and block averaging, which more data does not remove.
-_GRAIN_ERROR = 0.15  # The same for coarse speckle, whose statistics depend on its optics.
+_GRAIN_ERROR = 0.15  # The same for correlated noise, whose true spectrum is only modelled.
 _AS_GOOD = 4.0  # In χ²: two standard errors. A model this close to the best is a rival to it.
 _SAME_GAIN = 1.2  # Gains within this factor agree.
 _LEAST_PHOTON = 0.01  # Of the variance. The solver needs some Poisson term, even where the data show none.
@@ -50,6 +50,8 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
             f"too little noise to measure {unknown}; falling back to the simpler model of Poisson counts"
         )
 
+    if curve.correlated:
+        curve = curve._replace(error=np.hypot(curve.error, _GRAIN_ERROR))
     models = _models(curve, values, given, step, zero)
     scatter = max(1.0, min(model.misfit for model in models) / len(curve.mean))  # If none fits, ask for more.
     scores = np.array([model.misfit / scatter + _PRICE * model.freed for model in models])
@@ -57,7 +59,7 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
     gain = given.gain or max(best.gain, float(np.ptp(values.astype(np.float64))) * 1e-6, 1e-300)
     speckle = best.offset == 0 and best.phi >= _FAINTEST_SPECKLE and best.phi * curve.mean.mean() > 5 * gain
     # A scene's texture only ever adds to the contrast of speckle.
-    phi = min(best.phi, curve.least_contrast) if speckle and curve.correlated else best.phi
+    phi = min(best.phi, curve.contrast) if speckle and curve.correlated else best.phi
     noise = Noise(gain, best.offset, given.r or (1 / phi if phi else math.inf))
 
     if curve.bound.mean() > 0.75:
@@ -127,14 +129,13 @@ def _speckle(curve: Curve, gain: float | None, offset: float) -> _Model:
     gains, logs = np.full_like(phis, gain) if gain else _LEAST_PHOTON * phis * x.mean(), np.log(x)
     scatter = phis * (curve.correlation.spectrum()[0, 0] - 1) / SIDE**2
     flattening = np.exp((scatter / max(logs.var(), 1e-300)).clip(max=1) * (logs.mean() - logs))
-    if curve.correlated:
-        curve = curve._replace(error=np.hypot(curve.error, _GRAIN_ERROR))
     deviations = _deviations(curve, (gains * x + phis * x * x * flattening) / curve.variance)
     misfits = np.where(
         (deviations < 0) & (x >= np.median(x)), np.minimum(deviations**2, _TEXTURE), deviations**2
     ).sum(1)
     best = misfits.argmin()
-    return _Model(float(misfits[best]), gains[best].item(), offset, phis[best].item(), freed=0.95)
+    freed = 0.3 if curve.correlated else 0.95  # Of all noise that is grainy and correlated, most is speckle.
+    return _Model(float(misfits[best]), gains[best].item(), offset, phis[best].item(), freed)
 
 
 def _deviations(curve: Curve, ratio: np.ndarray) -> np.ndarray:

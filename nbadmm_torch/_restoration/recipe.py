@@ -10,13 +10,13 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._layer.deep import STRIDE
 from nbadmm_torch._restoration.check import Evidence
 from nbadmm_torch._restoration.counting import Counting
 from nbadmm_torch._restoration.frame import Frame, Window
 from nbadmm_torch._restoration.members import Member, Solver
 from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.spikes import spikes_in
-from nbadmm_torch._restoration.wiener import wiener_filtered
 
 
 class Rendering(NamedTuple):
@@ -40,15 +40,13 @@ class Recipe:
     saturation: float
     solver: Solver
     members: tuple[Member, ...]
-    wiener_share: float = 0.0
 
     @property
     def setup(self) -> Setup:
         return self.solver.setup
 
     def __str__(self) -> str:
-        blend = " + ".join(map(str, self.members))
-        return f"{blend}, then {self.wiener_share:g} Wiener" if self.wiener_share else blend
+        return " + ".join(map(str, self.members))
 
     def applied(self, frame: Frame) -> Frame:
         """`frame` with the chosen τ and α in place of what was not given."""
@@ -90,15 +88,12 @@ class Recipe:
             mean.add_(fit.mean, alpha=member.weight)
             iterations, converged = iterations + fit.progress.iterations, converged and fit.progress.converged
             del fit  # Its state is several images large.
-        if self.wiener_share:  # There is no PSF then.
-            scene = (mean.lerp(wiener_filtered(seen, mean), self.wiener_share) - seen.background).relu_()
-            mean = scene + seen.background
         return _Blend(scene, mean, iterations, converged)
 
     def overlap(self) -> tuple[int, ...]:
         """How far along each axis a pixel is noticeably affected by another."""
         reach = 24 + math.ceil(16 * self.solver.scale.grain.item())
-        return tuple((reach + size) // 2 * 2 for size in self.setup.psf_shape)
+        return tuple((reach + size + STRIDE - 1) // STRIDE * STRIDE for size in self.setup.psf_shape)
 
 
 def scale_of(sample: Frame, counting: Counting, setup: Setup) -> tuple[Scale, float]:

@@ -88,9 +88,10 @@ def restore(
         boundary: "open", as by default, or "periodic".
         spacing: The pixel size along each spatial axis.
         time_axis: An axis whose images share one set of estimates, so that their fluxes compare.
-        regulariser: "smooth" (resolved objects), "points" (stars), "learned" (the shipped layer), AITV as
-            "uniform" or "local" (τ over the local noise), or "auto" for what predicts hidden pixels best.
-            A layer of your own also brings its PSF, boundary and spacing, unless you give them.
+        regulariser: "auto" chooses, and may use a network; "classical" chooses among the kinds with none.
+            Those are "smooth" (resolved objects), "points" (stars), and AITV as "uniform" or "local" (τ over
+            the local noise). "deep" and "learned" are the shipped deep and guided layers. A layer of your
+            own also brings its PSF, boundary and spacing, unless you give them.
         frames: Repeated exposures of a still scene on the same detector, to measure the noise on.
         saturation: The value at which the detector clips. By default a pile-up at the maximum reveals it.
         tile: The size of a tile. Dask arrays and images above 4096² always get tiles.
@@ -104,7 +105,7 @@ def restore(
     with _on_the_cpu():
         model = regulariser if isinstance(regulariser, NBADMM) else None
         if model is None:
-            checks.check_choice(regulariser, "regulariser", ("auto", *KINDS))
+            checks.check_choice(regulariser, "regulariser", ("auto", "classical", *KINDS))
         else:
             psf, ndim = (model.psf, ndim or model.ndim) if psf is None else (psf, ndim)
             boundary, spacing = boundary or model.boundary, model.spacing if spacing is None else spacing
@@ -121,7 +122,7 @@ def restore(
             psf=kernel,
             ndim=ndim,
             geometry=Geometry(boundary, None if spacing is None else relative_spacing(spacing)),
-            kind=None if regulariser == "auto" else str(regulariser) if model is None else "learned",
+            regulariser=str(regulariser) if model is None else "learned",
             model=model,
             saturation=saturation
             if saturation in (None, math.inf)

@@ -15,6 +15,7 @@ from nbadmm_torch._iteration.scale import Scale
 
 _KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops and lose 8 dB.
 _DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
+_PEDESTAL = 10.0  # Times the counts. Any height has the same fixed points, but a low one oscillates.
 _HAZE = 0.2  # Of the background's noise. Much more would take the faintest stars too.
 _COMPACT = 1.3  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
 _FAINTEST = 0.04  # The excess that halves a point's τ, over the noise in its flux.
@@ -46,6 +47,23 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
     excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
     return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=_knee(scene, problem))
+
+
+def conserving(state: State, problem: Problem, scale: Scale) -> Problem:
+    """For no blur: the same balance at each pixel, with the variance moved from the likelihood into τ.
+
+    Smoothing then moves light between neighbours, where under the likelihood's weights it would lose some.
+    The data term is least squares, which a weighted Poisson likelihood becomes on a high pedestal.
+    """
+    blurred, level = state.blurred.relu(), per_image(scale.level, state.image)
+    mean = blurred + problem.background
+    pedestal = _PEDESTAL * (mean.maximum(problem.counts) + level)
+    return problem._replace(
+        counts=torch.where(problem.counts < 0, -1, problem.counts + pedestal),
+        background=problem.background + pedestal,
+        weight=(mean + pedestal) / per_image(scale.noise.square(), mean),
+        tau=problem.tau * _noise(_cells(blurred), problem, scale).square_(),
+    )
 
 
 def _knee(scene: Tensor, problem: Problem) -> Tensor:

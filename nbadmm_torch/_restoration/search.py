@@ -4,7 +4,6 @@ What was held out scores the blurred fit, which says little about sharpness. So 
 blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from torch import Tensor
 from nbadmm_torch._iteration.converge import Limits, Progress
 from nbadmm_torch._ops.blur import blur, gaussian_psf
 from nbadmm_torch._restoration.holdout import Holdout
-from nbadmm_torch._restoration.members import WITH_ALPHA, Member, Solver
+from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver
 
 
 class Walk(NamedTuple):
@@ -29,10 +28,11 @@ class Walk(NamedTuple):
 
 
 _WALKS = {
+    "deep": Walk(1.0, 2.0, range(1)),  # It was trained for the noise that it is told.
     # No resolved scene wants less than a third, at any exposure.
     "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
-    # Below 5 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
-    "points": Walk(5.0, 3.0, range(6), proof=4.0),
+    # Below 4 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
+    "points": Walk(4.0, 3.0, range(6), proof=4.0),
 }
 _AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
 # By the number of axes. The blurred fit settles long before the scene, except around very bright stars.
@@ -41,12 +41,9 @@ _FINALIST = Limits(0.005, 400)
 _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
-_LEADING = 0.5  # Over a background it must lead instead, as its few iterations leave a haze of false flux.
-_HAZY = 1.1  # The dilution from which a background counts.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
 _STARRY = 1.5  # Standard errors by which "points" must lead. On faint spots its lead stays below 1.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
-_DENOISERS = ("learned", 0.0), ("learned", 0.8), ("learned", 1.5), ("smooth", 1.0)  # With assumed blurs.
 
 
 class Trial(NamedTuple):
@@ -60,27 +57,25 @@ class Search:
     solver: Solver
     holdout: Holdout
 
-    def first(self, kind: str, assumed_blur: float = 0.0) -> Member:
-        member = Member(kind, assumed_blur, 1.0)
-        return member._replace(tau=self.solver.natural_tau(member) * _WALKS.get(kind, _AITV_WALK).first)
+    def first(self, kind: str) -> Member:
+        return Member(kind, self.solver.natural_tau(kind) * _WALKS.get(kind, _AITV_WALK).first)
 
     def blend(self, advance: Callable[[float], None]) -> tuple[Member, ...]:
         """The members to use, the heaviest first."""
-        setup = self.solver.setup
+        wish = self.solver.setup.regulariser
         if len(self.holdout) < _FEWEST_SCORED:
-            return (self.first(setup.kind or "learned"),)
-        if setup.kind is not None:
-            return (self._tuned(self.first(setup.kind)).member,)
-        candidates = _DENOISERS if setup.psf is None else (("learned", 0.0), ("smooth", 0.0))
-        trials = []
-        for done, candidate in enumerate(candidates, 1):
-            trials.append(self._tuned(self.first(*candidate)))
-            advance(done / (len(candidates) + 1))
-        if setup.psf is not None and (alone := self._converged_winner(*trials)) is not None:
+            return (self.first({"auto": "deep", "classical": "local"}.get(wish, wish)),)
+        if wish in KINDS:
+            return (self._tuned(self.first(wish)).member,)
+        smooth = self._tuned(self.first("smooth"))
+        advance(0.5)
+        rival = self._tuned(self.first("deep" if wish == "auto" else "local"))
+        advance(0.7)
+        if self.solver.setup.psf is not None and (alone := self._winner(rival, smooth)) is not None:
             return (alone,)
-        weights = _simplex_weights(self.holdout.comparable([trial.residual for trial in trials]))
-        blend = [trial.member._replace(weight=w) for trial, w in zip(trials, weights, strict=True) if w > 0]
-        return tuple(sorted(blend, key=lambda member: -member.weight))
+        share = _best_share(self.holdout.comparable([rival.residual, smooth.residual]))
+        blend = rival.member._replace(weight=share), smooth.member._replace(weight=1 - share)
+        return tuple(sorted((member for member in blend if member.weight), key=lambda member: -member.weight))
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
@@ -89,20 +84,20 @@ class Search:
         sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
         return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
 
-    def _converged_winner(self, learned: Trial, smooth: Trial) -> Member | None:
-        """The member to use alone, if the scene needs more than the layer's few iterations."""
-        points, lead = self._points(learned, smooth), self.holdout.lead
-        hazy = self.solver.typical.dilution.item() > _HAZY
-        if points is None and lead(learned.residual, smooth.residual) > (_LEADING if hazy else _TRAILING):
+    def _winner(self, rival: Trial, smooth: Trial) -> Member | None:
+        """The member to use alone, if the scene needs more deblurring than the rival gives it."""
+        points, lead = self._points(rival, smooth), self.holdout.lead
+        if points is None and lead(rival.residual, smooth.residual) > _TRAILING:
             return None
         best = points or smooth
-        if self.solver.setup.ndim == 3:  # In volumes AITV draws boxes, which hidden pixels do not see.
+        # In volumes AITV draws boxes, which hidden pixels do not see.
+        if self.solver.setup.ndim == 3 or rival.member.kind == "local":
             return best.member
         edges = self._tuned(first := self.first("local"))
         sound = edges.member.tau > _CHASING * first.tau
         return (edges if sound and lead(edges.residual, best.residual) > _SIGNIFICANT else best).member
 
-    def _points(self, learned: Trial, smooth: Trial) -> Trial | None:
+    def _points(self, rival: Trial, smooth: Trial) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
         member, start, setup = self.first("points"), smooth.progress.afresh(), self.solver.setup
         member = member._replace(tau=max(member.tau, smooth.member.tau))
@@ -110,7 +105,7 @@ class Search:
         if lead(early.residual, smooth.residual) < 0:
             return None
         sharp = self._trial(member, early.progress, _FINALIST)
-        if lead(sharp.residual, learned.residual) < 0 or lead(sharp.residual, smooth.residual) < _STARRY:
+        if lead(sharp.residual, rival.residual) < 0 or lead(sharp.residual, smooth.residual) < _STARRY:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
@@ -152,9 +147,7 @@ class Search:
         return Trial(member._replace(tau=member.tau * factor), residual, best.progress)
 
 
-def _simplex_weights(residuals: Tensor) -> list[float]:
-    """The best blend in quarters. So coarse a grid cannot overfit, and keeps the blend short."""
-    gram, count = (residuals @ residuals.T).numpy(), len(residuals)
-    choices = itertools.combinations_with_replacement(range(count), 4)
-    weights = (np.bincount(choice, minlength=count) / 4 for choice in choices)
-    return min(weights, key=lambda w: w @ gram @ w).tolist()
+def _best_share(residuals: Tensor) -> float:
+    """Of the first of two fits in their blend, in quarters. So coarse a grid cannot overfit."""
+    first, second = residuals
+    return min((1.0, 0.75, 0.5, 0.25, 0.0), key=lambda share: second.lerp(first, share).square().sum().item())

@@ -15,7 +15,7 @@ class Setup:
     psf: Tensor | None  # On the CPU.
     ndim: int
     geometry: Geometry
-    kind: str | None  # Of regulariser, or `None` to choose.
+    regulariser: str  # One kind, or "auto" or "classical" to choose.
     model: NBADMM | None  # In place of the shipped layer.
     saturation: float | None
     repeats: np.ndarray | None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nbadmm_torch._extras import require
+from nbadmm_torch._layer.deep import STRIDE
 from nbadmm_torch._restoration.check import Evidence
 from nbadmm_torch._restoration.frame import Frame, Window
 from nbadmm_torch._restoration.inputs import is_lazy
@@ -67,9 +68,9 @@ def _tiles(frame: Frame, spans: list[list[Span]]) -> Iterator[tuple[Frame, Windo
 def _spans(size: int, tile: int, overlap: int, boundary: str) -> list[Span]:
     count, spans = -(-size // tile), list[Span]()
     wraps = boundary == "periodic" and count > 1
-    # Even starts keep the half-resolution τ map of every tile in step with that of the whole.
+    # Aligned starts keep the networks' coarse grids in every tile in step with those of the whole.
     for start, stop in itertools.pairwise(
-        sorted({size, *(size * i // count // 2 * 2 for i in range(count))})
+        sorted({size, *(size * i // count // STRIDE * STRIDE for i in range(count))})
     ):
         first = start - overlap if wraps else max(start - overlap, 0)
         read = np.arange(first, stop + overlap) % size if wraps else slice(first, stop + overlap)

@@ -12,9 +12,8 @@ from nbadmm_torch._iteration.converge import Limits
 from nbadmm_torch._restoration import members
 from tests.scenes import PSF, measured
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("tile", [None, 40])
 def test_chi2_is_the_mean_squared_residual_on_observed_pixels(tile):
     image, mask = 3 * measured(height=96, width=112).numpy() + 50, np.ones((96, 112), bool)

@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import numpy as np
@@ -58,12 +59,12 @@ def speckle(looks, grain, seed=0):
     return intensity / intensity.mean()
 
 
-@pytest.mark.filterwarnings("ignore:the noise is correlated")
 @pytest.mark.parametrize(
     ("looks", "grain"), [(8, (0, 0)), (8, (0.75, 0.75)), (3, (1, 0.6)), (20, (0.6, 0.6))]
 )
 def test_speckle_has_no_offset_and_the_r_of_its_looks(looks, grain):
-    found = nb.restore(MEAN / 1000 * speckle(looks, grain), **QUICK)
+    with pytest.warns(UserWarning, match="correlated") if any(grain) else contextlib.nullcontext():
+        found = nb.restore(MEAN / 1000 * speckle(looks, grain), **QUICK)
     assert (found.offset, found.r) == (0, pytest.approx(looks, rel=0.25))
     assert found.gain < 0.05 * MEAN.mean() / 1000 / looks  # Next to no Poisson term.
 

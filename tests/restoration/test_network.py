@@ -1,0 +1,70 @@
+"""`restore` says when it used the network, can do without it, and invents nothing with it."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import nbadmm_torch as nb
+from benchmarks.measured import cases
+from tests.scenes import PSF, measured, psnr, scene
+
+SIZE = {"height": 96, "width": 112}
+POISSON = {"gain": 1, "offset": 0, "r": math.inf}
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize("psf", [PSF, None])
+def test_the_deep_model_is_named_when_used_and_can_be_forced(psf):
+    counts = measured(psf=psf, **SIZE)
+    assert "deep" in nb.restore(counts, psf).regulariser
+    forced = nb.restore(counts, psf, regulariser="deep", gain=1, offset=0, r=10)
+    assert forced.regulariser == "1 deep"
+    torch.testing.assert_close(forced.image, nb.NBADMM.pretrained(psf, 10, "deep")(counts), atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("psf", [PSF, None])
+@pytest.mark.parametrize("regulariser", ["classical", "smooth", "points", "local", "uniform"])
+def test_no_network_runs_for_the_classical_kinds(monkeypatch, regulariser, psf):
+    counts = measured(psf=psf, **SIZE)
+    monkeypatch.setattr("nbadmm_torch._restoration.members._shipped", None)
+    found = nb.restore(counts, psf, regulariser=regulariser)
+    assert psnr(found.image, scene(**SIZE)) > psnr(counts, scene(**SIZE)) + 5
+
+
+@pytest.mark.parametrize("regulariser", ["smooth", "local"])
+def test_classical_denoising_keeps_the_flux(regulariser):
+    counts = measured(r=3, psf=None, **SIZE)
+    assert nb.restore(counts, regulariser=regulariser).image.sum() / counts.sum() == pytest.approx(
+        1, abs=3e-3
+    )
+
+
+@pytest.mark.parametrize("psf", [PSF, None])
+@pytest.mark.parametrize(("level", "r"), [(0.5, math.inf), (50, math.inf), (5000, math.inf), (100, 5)])
+def test_pure_noise_stays_flat(level, r, psf):
+    counts = nb.sample_counts(torch.full((128, 128), float(level)), r)
+    error = (nb.restore(counts, psf, **POISSON | {"r": r}).image - counts.mean()) / counts.std()
+    assert abs(error.mean()) < 0.03
+    assert error.std() < 0.1
+    assert error.abs().max() < 1  # The raw frame reaches 4.
+
+
+@pytest.mark.parametrize("psf", [nb.gaussian_psf(11, 1.5), None])
+def test_planted_faint_sources_keep_their_flux(psf):
+    stars = np.zeros((160, 160))
+    stars[16::32, 16::32] = 300  # Each is measured to about a seventh in an aperture.
+    seen = nb.blur(stars, nb.gaussian_psf(11, 1.5)).numpy()
+    counts, near = np.random.default_rng(0).poisson(seen + 20), ndimage.maximum_filter(stars, 11) > 0
+    image = nb.restore(counts, psf, **POISSON).image
+    assert (image[near] - image[~near].mean()).sum() == pytest.approx(stars.sum(), rel=0.15)
+
+
+def test_no_measured_frame_is_made_worse_and_speckle_gets_its_r(data):
+    for case in cases(data / "measured/val"):
+        found = nb.restore(case.frames[0])
+        assert case.score(found.image) > case.score(case.frames[0]), case.name
+        if "radar" in case.name:
+            assert (found.offset, 1 / 1.5 < found.r / case.looks() < 1.5) == (0, True), case.name
