@@ -22,11 +22,13 @@ _RELAXATION = 1.6  # It saves about a third of the iterations; 1.85 oscillates.
 _FIRST_DATA, _FIRST_EDGE = 0.5, 0.05  # Of the curvature. Weak edges let points form before the rest settles.
 _LARGEST_LEAP = 2.3  # In the logarithm of a penalty: one round's curvature is a rough estimate.
 _CALMING = 20  # Rounds after which a penalty moves half as readily. ADMM converges once they rest.
-_LEAST_SIGN = (
-    -7.0
-)  # The log of the sign penalty over the edge penalty, as an idle constraint shows no curvature.
+_LEAST_DATA = -2.5  # The log of the data penalty over its first value. Lower, the fit wanders from the data.
+_LEAST_SIGN = -7.0  # The same of the sign penalty over the edge penalty. When idle, it shows no curvature.
 _LIGHT = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
 _LIGHT_FIRST = 0.6  # The share of a run that this may take. The dark needs the rest.
+_STEADYING = 25  # Rounds after which the knee follows the scene ever more slowly, so that they cannot cycle.
+# With α > 0 the prior is not convex. As in the paper, it settles only under a penalty that keeps growing.
+_FREE_ROUNDS, _GROWTH = 10, 0.3
 _NOISE_SHARE = 10.0  # The fit may be this many tolerances from settled, in units of the noise.
 _NEGLIGIBLE = 0.1  # Of the noise. A scene fainter than this need not settle in proportion to itself.
 
@@ -54,13 +56,15 @@ def converge(
     start: Progress, problem: Problem, redraw: Redraw, alpha: float, limits: Limits, backend: str = "auto"
 ) -> Progress:
     """Iterate until every image's residuals are within the tolerance. `start` is left as it is."""
-    state, logs = State(*(part.clone() for part in start.state)), start.log_penalties
-    if logs is None:
-        logs = _first_penalties(state, _convex(state, redraw(state, problem)))
+    state = State(*(part.clone() for part in start.state))
+    first = _first_penalties(state, _convex(state, redraw(state, problem)))
+    logs = first if start.log_penalties is None else start.log_penalties
     updates, ones = updates_for(backend, problem), torch.ones_like(logs[None, :, 0])
-    before = State(*map(torch.empty_like, state))
+    before, current = State(*map(torch.empty_like, state)), problem
     for done in range(1, max(limits.iterations // _ROUND, 1) + 1):
-        current = _convex(state, redraw(state, problem))
+        knee, current = current.knee, _convex(state, redraw(state, problem))
+        if done > _STEADYING and knee is not None and current.knee is not None:
+            current = current._replace(knee=knee.lerp(current.knee, (_STEADYING / done) ** 2))
         (rates,) = rates_of(ones, alpha * ones, logs[None], logs[None])
         for kept, part in zip(before, state, strict=True):
             kept.copy_(part)
@@ -69,9 +73,13 @@ def converge(
         unsettled = _residuals(moved, state, problem) > limits.tolerance
         if converged := not unsettled.any():
             break
-        if unsettled[:, 0].any() and done * _ROUND < _LIGHT_FIRST * limits.iterations:
+        early = done * _ROUND < _LIGHT_FIRST * limits.iterations
+        if early and current.knee is not None and unsettled[:, 0].any():
             _favour_the_light(moved, state, problem)
         new = logs + _log_mismatch(moved, problem) / (2 + 2 * done / _CALMING)
+        if alpha and current.knee is None and done > _FREE_ROUNDS:
+            new[:, 1] = logs[:, 1] + _GROWTH
+        new[:, 0] = new[:, 0].maximum(first[:, 0] + _LEAST_DATA)
         new[:, 2] = new[:, 2].maximum(new[:, 1] + _LEAST_SIGN)
         for dual, carry in zip(state[2:], (logs - new).exp().unbind(1), strict=True):
             dual.mul_(per_image(carry, state.image))
@@ -106,6 +114,7 @@ def _favour_the_light(moved: State, state: State, problem: Problem) -> None:
     """Weight the duals' movements by the light, for as long as the scene is changing.
 
     Multipliers are largest in the dark. Its curvature would set penalties that stall the bright sources.
+    Under AITV, which has no give in the dark, this would keep the run from settling.
     """
     mean, space = state.blurred.relu().add_(problem.background + 1e-6), problem.grid.axes
     light = mean.mul_(mean.sum(space, keepdim=True) / mean.square().sum(space, keepdim=True)).pow_(_LIGHT)
@@ -131,12 +140,13 @@ def _residuals(moved: State, state: State, problem: Problem) -> Tensor:
     crop, mean = problem.grid.crop, state.blurred.relu().add_(problem.background)
     drift = (moved.data_dual + problem.blur(moved.sign_dual)).div_(_ROUND).square_()
     drift = drift.addcmul_(moved.blurred, moved.blurred).div_(mean.addcmul(mean * problem.phi, mean).add_(1))
+    observed = problem.counts >= 0  # What fills a hole may drift for long, to no one's loss.
     image, pixels = crop(state.image), math.prod(problem.grid.frame)
     floor = _NEGLIGIBLE * (_norm(crop(mean), 1) / pixels).sqrt() + torch.finfo(image.dtype).eps
     size, flux = _norm(image) + floor * pixels**0.5, _norm(image, 1) + floor * pixels
     residuals = (
-        _norm(crop(moved.image)) / size,
-        (_norm(crop(drift), 1) / pixels).sqrt() / _NOISE_SHARE,
+        _norm(moved.image * observed) / size,
+        (_norm(drift.mul_(observed), 1) / pixels).sqrt() / _NOISE_SHARE,
         _norm(crop(moved.edge_dual).movedim(0, 1)) / (_ROUND * size),
         _norm(crop(moved.sign_dual), 1) / (_ROUND * flux),
     )

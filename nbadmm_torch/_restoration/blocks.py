@@ -75,7 +75,7 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
 
 
 def _contrast(blocks: np.ndarray, correlation: Correlation) -> float:
-    """1/r, if the noise is all speckle. In the logarithm that is even, and a bright target counts for little."""
+    """1/r, if the noise is all speckle. In the logarithm that is even, and bright targets count little."""
     blocks = blocks[blocks.min((1, 2)) > 0]
     if len(blocks) < _FEWEST_FOR_CORRELATION:
         return np.inf

@@ -4,6 +4,7 @@ What was held out scores the blurred fit, which says little about sharpness. So 
 blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from nbadmm_torch._iteration.converge import Limits, Progress
+from nbadmm_torch._iteration.problem import Measurement
+from nbadmm_torch._iteration.start import smoothed
 from nbadmm_torch._ops.blur import blur, gaussian_psf
 from nbadmm_torch._restoration.holdout import Holdout
 from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver
@@ -41,8 +44,10 @@ _FINALIST = Limits(0.005, 400)
 _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
+_FALSE_FLUX = 0.02  # The share of the light that it may add or lose, which hidden pixels barely notice.
+_SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
-_STARRY = 1.5  # Standard errors by which "points" must lead. On faint spots its lead stays below 1.
+_CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -50,6 +55,7 @@ class Trial(NamedTuple):
     member: Member
     residual: Tensor
     progress: Progress
+    excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
 
 
 @dataclass(frozen=True)
@@ -71,9 +77,13 @@ class Search:
         advance(0.5)
         rival = self._tuned(self.first("deep" if wish == "auto" else "local"))
         advance(0.7)
-        if self.solver.setup.psf is not None and (alone := self._winner(rival, smooth)) is not None:
-            return (alone,)
-        share = _best_share(self.holdout.comparable([rival.residual, smooth.residual]))
+        share = self._share(rival, smooth)
+        if self.solver.setup.psf is not None:
+            trailing = self.holdout.lead(rival.residual, smooth.residual) < _TRAILING
+            if alone := self._points(rival, smooth) or (smooth if trailing else None):
+                return ((self._edges(alone.residual, _CLEAR) or alone).member,)
+            if wish == "auto" and (edges := self._edges(smooth.residual.lerp(rival.residual, share), 0.0)):
+                return (edges.member,)
         blend = rival.member._replace(weight=share), smooth.member._replace(weight=1 - share)
         return tuple(sorted((member for member in blend if member.weight), key=lambda member: -member.weight))
 
@@ -84,18 +94,25 @@ class Search:
         sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
         return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
 
-    def _winner(self, rival: Trial, smooth: Trial) -> Member | None:
-        """The member to use alone, if the scene needs more deblurring than the rival gives it."""
-        points, lead = self._points(rival, smooth), self.holdout.lead
-        if points is None and lead(rival.residual, smooth.residual) > _TRAILING:
+    def _share(self, rival: Trial, smooth: Trial) -> float:
+        """The rival's part of the best blend that keeps the flux, in quarters, which cannot overfit."""
+        ours, theirs = self.holdout.comparable([smooth.residual, rival.residual])
+        allowed = abs(smooth.excess) + _FALSE_FLUX
+        shares = [
+            s for s in (1, 0.75, 0.5, 0.25, 0) if abs(s * rival.excess + (1 - s) * smooth.excess) <= allowed
+        ]
+        return min(shares, key=lambda share: ours.lerp(theirs, share).square().sum().item())
+
+    def _edges(self, best: Tensor, margin: float) -> Trial | None:
+        """The trial of AITV, if it leads the `best` residuals so far, as it does on flat shapes.
+
+        It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
+        """
+        if self.solver.setup.ndim == 3 or not _mostly_lit(self.holdout.shown):
             return None
-        best = points or smooth
-        # In volumes AITV draws boxes, which hidden pixels do not see.
-        if self.solver.setup.ndim == 3 or rival.member.kind == "local":
-            return best.member
         edges = self._tuned(first := self.first("local"))
         sound = edges.member.tau > _CHASING * first.tau
-        return (edges if sound and lead(edges.residual, best.residual) > _SIGNIFICANT else best).member
+        return edges if sound and self.holdout.lead(edges.residual, best) > margin else None
 
     def _points(self, rival: Trial, smooth: Trial) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
@@ -105,7 +122,7 @@ class Search:
         if lead(early.residual, smooth.residual) < 0:
             return None
         sharp = self._trial(member, early.progress, _FINALIST)
-        if lead(sharp.residual, rival.residual) < 0 or lead(sharp.residual, smooth.residual) < _STARRY:
+        if lead(sharp.residual, rival.residual) < 0 or lead(sharp.residual, smooth.residual) < _CLEAR:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
@@ -120,13 +137,16 @@ class Search:
         fit = self.solver.fit(
             self.holdout.shown, member, limits=limits, start=start, saturated=self.holdout.saturated
         )
-        return Trial(member, self.holdout.residual(fit.mean), fit.progress)
+        shown = self.holdout.shown
+        excess, light = (
+            shown.mean(x).sum().item() for x in (fit.mean - shown.counts, shown.counts - shown.background)
+        )
+        return Trial(member, self.holdout.residual(fit.mean), fit.progress, excess / max(abs(light), 1e-30))
 
     def _tuned(self, member: Member, first: Trial | None = None) -> Trial:
         """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
         walk, at, best = _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
         tried = {0: best.residual}
-
         for stride in (1, -1):
             while (step := at + stride) in walk.steps and step not in tried:
                 trial = self._trial(member._replace(tau=member.tau * walk.ratio**step), best.progress)
@@ -144,10 +164,13 @@ class Search:
                 x * (x - 1) / 2 * tried[at - 1] + (1 - x * x) * residual + x * (x + 1) / 2 * tried[at + 1]
             )
         factor = walk.ratio ** (at + x) * (1.0 if self.solver.setup.psf is None else walk.caution)
-        return Trial(member._replace(tau=member.tau * factor), residual, best.progress)
+        return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
 
 
-def _best_share(residuals: Tensor) -> float:
-    """Of the first of two fits in their blend, in quarters. So coarse a grid cannot overfit."""
-    first, second = residuals
-    return min((1.0, 0.75, 0.5, 0.25, 0.0), key=lambda share: second.lerp(first, share).square().sum().item())
+def _mostly_lit(seen: Measurement) -> bool:
+    """Whether the light is spread over the frame, and not in spots. A few bright stars make no difference."""
+    light = smoothed(seen, seen.counts.new_tensor([2.0]), "open").flatten(1)
+    floor, typical, bright = (
+        light.kthvalue(math.ceil(x * light.shape[1])).values for x in (0.02, 0.75, 0.98)
+    )
+    return bool((bright - floor < _SPARSE * (typical - floor)).float().mean() >= 0.5)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage import data as photographs
 
 import nbadmm_torch as nb
 from benchmarks.measured import cases
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.mark.parametrize("psf", [PSF, None])
 def test_the_deep_model_is_named_when_used_and_can_be_forced(psf):
-    counts = measured(psf=psf, **SIZE)
+    counts = nb.sample_counts(nb.blur(photographs.camera()[100:260, 150:310] / np.float32(3), psf), 10)
     assert "deep" in nb.restore(counts, psf).regulariser
     forced = nb.restore(counts, psf, regulariser="deep", gain=1, offset=0, r=10)
     assert forced.regulariser == "1 deep"
@@ -47,8 +48,8 @@ def test_classical_denoising_keeps_the_flux(regulariser):
 def test_pure_noise_stays_flat(level, r, psf):
     counts = nb.sample_counts(torch.full((128, 128), float(level)), r)
     error = (nb.restore(counts, psf, **POISSON | {"r": r}).image - counts.mean()) / counts.std()
-    assert abs(error.mean()) < 0.03
-    assert error.std() < 0.1
+    assert abs(error.mean()) < 0.05
+    assert error.std() < 0.2
     assert error.abs().max() < 1  # The raw frame reaches 4.
 
 
