@@ -15,6 +15,13 @@ import nbadmm_torch as nb
 from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, psnr, table
 
 
+def untrained(psf: Tensor | None, r: float) -> nb.NBADMM:
+    """The layer from which the pretrained one started: it has the first version of the defaults."""
+    layer = nb.NBADMM(psf, r)
+    layer._defaults = 1
+    return layer
+
+
 @torch.no_grad()
 def score(
     layer: Callable[[Tensor], Tensor], images: list[Tensor], psf: Tensor | None, r: float, peak: float
@@ -25,7 +32,7 @@ def score(
 
 def field(images: list[Tensor]) -> None:
     rows = {}
-    for name, build in (("Untrained", nb.NBADMM), ("Pretrained", nb.NBADMM.pretrained)):
+    for name, build in (("Untrained", untrained), ("Pretrained", nb.NBADMM.pretrained)):
         scores = [score(build(PSF, r), images, PSF, r, PEAK) for r in DISPERSIONS]
         rows[name] = [*scores, float(np.mean(scores))]
     print(table("Field protocol, r =", [*DISPERSIONS, "Mean"], rows))
@@ -45,7 +52,7 @@ def margins(images: list[Tensor], quick: bool) -> None:
     for blur, r, peak in settings[:1] if quick else settings:
         psf = blurs[blur]
         plain, trained = (
-            score(build(psf, r), images, psf, r, peak) for build in (nb.NBADMM, nb.NBADMM.pretrained)
+            score(build(psf, r), images, psf, r, peak) for build in (untrained, nb.NBADMM.pretrained)
         )
         gains[f"blur {blur}, r = {r}, peak {peak}"] = trained - plain
     worst = min(gains, key=gains.__getitem__)
@@ -57,10 +64,10 @@ def supervision(folder: Path, images: list[Tensor], quick: bool) -> None:
     torch.manual_seed(0)
     crops = nb.ImageFolder(folder, nb.Degrade(PSF, 10, peak=PEAK, crop=24 if quick else 128))
     samples = [crops[index % len(crops)] for index in range(4 if quick else 480)]
-    print(f"untrained: {score(nb.NBADMM(PSF, 10), images, PSF, 10, PEAK):.2f} dB")
+    print(f"untrained: {score(untrained(PSF, 10), images, PSF, 10, PEAK):.2f} dB")
     sets = {"supervised": samples, "self-supervised": [sample["counts"] for sample in samples]}
     for name, data in sets.items():
-        layer = nb.NBADMM(PSF, 10)
+        layer = untrained(PSF, 10)
         nb.fit(layer, data, steps=2 if quick else 600)
         print(f"{name}: {score(layer, images, PSF, 10, PEAK):.2f} dB")
 

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-import torch
 from astropy.io import fits
 from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
 import nbadmm_torch as nb
-from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, psnr, tuned
+from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, psnr
 
 
 def _photographs(data: Path) -> list[Tensor]:
@@ -31,7 +30,7 @@ def field(data: Path) -> None:
         found = nb.restore(counts, PSF)
         scores.append(psnr(found.image, clean, PEAK))
         errors += [abs(found.r / r - 1)] * (r <= 25)
-        if r == 10:
+        if r == 10 and seed < 2:
             others = [
                 nb.restore(counts / 255, PSF).image * 255,
                 (nb.restore(counts * 4 + 100, PSF).image - 100) / 4,
@@ -40,28 +39,6 @@ def field(data: Path) -> None:
             changes.append([psnr(other, clean, PEAK) - scores[-1] for other in others])
     print(f"field: {np.mean(scores):.2f} dB; r ≤ 25 is off by at most {max(errors):.1%}")
     print("largest change in dB: /255 {:.3f}, ×4 + 100 {:.3f}, tiled {:.3f}".format(*np.abs(changes).max(0)))
-
-
-def oracle(data: Path) -> None:
-    """How far the estimated τ falls short of the best one, at r = 10."""
-
-    def shortfall(clean: Tensor, psf: Tensor, seed: int) -> float:
-        counts, peak = degrade(clean, psf, 10, seed, "open"), clean.max().item()
-        found = nb.restore(counts, psf)
-        scores = [psnr(found.image, clean, peak)]
-
-        def at(tau: float) -> float:
-            image = found.image if tau == found.tau else nb.restore(counts, psf, tau=tau).image
-            scores.append(psnr(image, clean, peak))
-            return scores[-1]
-
-        at(tuned(at, found.tau))
-        return max(scores) - scores[0]
-
-    shake = torch.from_numpy(np.load(data / "kernels/levin1.npy")).float()
-    for (name, psf), peak in itertools.product({"Gaussian": PSF, "shake": shake}.items(), (2, 80, 1000)):
-        gaps = [shortfall(peak * image, psf, seed) for seed, image in enumerate(_photographs(data))]
-        print(f"below the oracle τ, {name}, peak {peak}: mean {np.mean(gaps):.2f} dB, worst {max(gaps):.2f}")
 
 
 def fermi(data: Path) -> None:
@@ -110,7 +87,7 @@ def correlated(data: Path) -> None:
     print(f"wide field: raw {psnr(raw, truth, 255):.2f} dB, restored {ours:.2f}, oracle Gaussian {best:.2f}")
 
 
-SECTIONS = {section.__name__: section for section in (field, oracle, fermi, bead, correlated)}
+SECTIONS = {section.__name__: section for section in (field, fermi, bead, correlated)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,18 +8,31 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
-from benchmarks import learning, memory, restoring, speed
+from benchmarks import defaults, learning, memory, photons, restoring, speed
+from benchmarks import measured as measured_frames
 from tests.scenes import PSF, measured, scene
 
 
 @pytest.fixture
 def folder(tmp_path):
-    for name in ("bsds/train", "bsds/val", "bsds/paper", "kernels", "fermi", "bead3d", "fmd"):
+    for name in (
+        "bsds/train",
+        "bsds/val",
+        "bsds/paper",
+        "clean/train",
+        "measured/val",
+        "fermi",
+        "bead3d",
+        "fmd",
+    ):
         (tmp_path / name).mkdir(parents=True)
     for name in ("bsds/train/a", "bsds/val/a", "bsds/paper/a", "fmd/WideField_BPAE_G_gt"):
         Image.fromarray(scene().byte().numpy()).save(tmp_path / f"{name}.png")
     Image.fromarray(measured().byte().numpy()).save(tmp_path / "fmd/WideField_BPAE_G_raw1.png")
-    np.save(tmp_path / "kernels/levin1.npy", np.eye(3))
+    Image.fromarray(scene(90, 90).byte().numpy()).save(tmp_path / "clean/train/a.png")
+    np.savez(
+        tmp_path / "measured/val/radar.npz", frames=[measured(seed=s) + 1 for s in range(3)], ref=scene()
+    )
     for name, image in {"counts": measured(), "background": scene() / 9, "psf": PSF}.items():
         fits.writeto(tmp_path / f"fermi/{name}.fits.gz", image.numpy())
     for name, image in {"data": measured(height=16, width=16), "kernel": PSF}.items():
@@ -34,10 +47,13 @@ def folder(tmp_path):
         (memory, "--quick", "training"),
         (learning, "{}/bsds --quick", "pretrained gains"),
         (restoring, "{}", "wide field"),
+        (photons, "volumes sky family --quick --output {}", "| Mean"),
+        (measured_frames, "{} val", "| radar"),
+        (defaults, "{} --steps 1", "("),
     ],
 )
 def test_it_runs(module, arguments, last, folder, capsys):
     module.main([word.format(folder) for word in arguments.split()])
     printed = capsys.readouterr().out
-    assert printed.splitlines()[-1].startswith(last)
+    assert printed.strip().splitlines()[-1].startswith(last)
     assert not re.search(r"\bnan\b", printed)

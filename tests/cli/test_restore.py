@@ -145,3 +145,12 @@ def test_a_replaced_file_keeps_its_permissions_and_its_links(nbadmm):
     assert Path("link.tif").is_symlink()
     assert Path("kept.tif").stat().st_mode & 0o777 == 0o600
     assert tifffile.imread("kept.tif").shape == COUNTS.shape
+
+
+def test_a_files_time_points_share_their_estimates(nbadmm):
+    frames = np.stack([measured(seed=seed).numpy() for seed in range(4)])
+    tifffile.imwrite("movie.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    nbadmm("restore movie.tif -o out.tif --psf-sigma 1.2 --report values.json")
+    report = json.loads(Path("values.json").read_text())
+    assert len(set(report["r"])) == len(set(report["tau"])) == 1
+    assert report["chi2"] == pytest.approx([1] * 4, abs=0.2)
