@@ -52,6 +52,15 @@ def test_a_version_1_checkpoint_gives_the_image_it_always_did():
     torch.testing.assert_close(layer(expected["counts"]), expected["image"], atol=0.01, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["plane", "volume"])
+def test_a_version_2_model_gives_the_image_it_always_did(name):
+    case = torch.load(FIXTURES / "version-2-results.pt", weights_only=True)[name]
+    image = nb.NBADMM.load(FIXTURES / f"version-2-{name}.safetensors")(
+        case["counts"], background=case["background"]
+    )
+    torch.testing.assert_close(image, case["image"], atol=2e-4 * case["image"].max(), rtol=0)
+
+
 def test_bad_files_get_clear_errors(tmp_path):
     path, tensors = tmp_path / "model.safetensors", {"x": torch.ones(1)}
     writers = {
