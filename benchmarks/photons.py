@@ -1,6 +1,6 @@
 """`restore` beside Richardson–Lucy on stars, spots and volumes: python -m benchmarks.photons [SECTION ...].
 
-It is given the counts, the PSF, the background and the spacing. `stacks` needs --data.
+It is given the counts, the PSF, the background and the spacing. `stacks` and `defaults` need --data.
 """
 
 import argparse
@@ -18,8 +18,9 @@ from matplotlib.figure import Figure
 import nbadmm_torch as nb
 from benchmarks import richardson_lucy, scenes
 from benchmarks.photometry import Photometry, photometry
-from benchmarks.protocols import psnr, table
+from benchmarks.protocols import load_folder, psnr, table
 from benchmarks.scenes import Array, Scene
+from nbadmm_torch._iteration.defaults import DEFAULTS
 
 
 def restored(scene: Scene) -> Array:
@@ -28,8 +29,9 @@ def restored(scene: Scene) -> Array:
 
 
 @torch.no_grad()
-def layer(scene: Scene) -> Array:
+def layer(scene: Scene, version: int = DEFAULTS) -> Array:
     model = nb.NBADMM(scene.psf, scene.r, spacing=scene.spacing)
+    model._defaults = version
     return model(scene.counts.astype(np.float32), background=scene.background).numpy()
 
 
@@ -130,7 +132,25 @@ def sky(options: argparse.Namespace) -> None:
     _draw({"sky": [frames[0].truth, frames[0].counts - 100, *pictures[-2:]]}, options.output / "sky.png")
 
 
-SECTIONS = {section.__name__: section for section in (volumes, sky, stacks, family)}
+@torch.no_grad()
+def defaults(options: argparse.Namespace) -> None:
+    """The untrained layer with each version of its defaults. Camera shake needs --data."""
+    cases = {
+        f"{k}, {p}": [scenes.volume(k, 0, p)] for k, p in itertools.product(scenes.SPECIMENS, (30, 1000))
+    }
+    psf, rng = np.load(options.data / "kernels/levin1.npy"), np.random.default_rng(0)
+    pictures = load_folder(options.data / "bsds/paper").values()
+    cases["shake, 60000"] = [scenes.observed(6e4 * image.double().numpy(), psf, 0, rng) for image in pictures]
+    rows = {
+        name: [np.mean([psnr(layer(s, v), s.truth, s.truth.max()) for s in group]) for v in (1, DEFAULTS)]
+        for name, group in cases.items()
+    }
+    print(table("Defaults", ["Version 1", f"Version {DEFAULTS}"], rows), end="\n\n")
+    scores = [psnr(restored(scene), scene.truth, scene.truth.max()) for scene in cases["shake, 60000"]]
+    print(f"restore on the shake: {np.mean(scores):.2f}")
+
+
+SECTIONS = {section.__name__: section for section in (volumes, sky, stacks, family, defaults)}
 
 
 def main(arguments: list[str] | None = None) -> None:
