@@ -26,6 +26,7 @@ _LEAST_DATA = -2.5  # The log of the data penalty over its first value. Lower, t
 _LEAST_SIGN = -7.0  # The same of the sign penalty over the edge penalty. When idle, it shows no curvature.
 _LIGHT = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
 _LIGHT_FIRST = 0.6  # The share of a run that this may take. The dark needs the rest.
+_LONG = 750  # Iterations. A longer limit gives it no more.
 _STEADYING = 25  # Rounds after which the knee follows the scene ever more slowly, so that they cannot cycle.
 # With α > 0 the prior is not convex. As in the paper, it settles only under a penalty that keeps growing.
 _FREE_ROUNDS, _GROWTH = 10, 0.3
@@ -73,7 +74,7 @@ def converge(
         unsettled = _residuals(moved, state, problem) > limits.tolerance
         if converged := not unsettled.any():
             break
-        early = done * _ROUND < _LIGHT_FIRST * limits.iterations
+        early = done * _ROUND < _LIGHT_FIRST * min(limits.iterations, _LONG)
         if early and current.knee is not None and unsettled[:, 0].any():
             _favour_the_light(moved, state, problem)
         new = logs + _log_mismatch(moved, problem) / (2 + 2 * done / _CALMING)

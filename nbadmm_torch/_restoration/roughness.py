@@ -8,6 +8,7 @@ At the knee it becomes isotropic total variation, which holds the dark at zero.
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem, per_image
@@ -17,6 +18,9 @@ _KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops an
 _DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
 _PEDESTAL = 10.0  # Times the counts. Any height has the same fixed points, but a low one oscillates.
 _HAZE = 0.2  # Of the background's noise. Much more would take the faintest stars too.
+_DILUTE = 1.1  # The dilution from which the background is taken as given.
+_BLOCK = 32  # Pixels: far wider than a star.
+_FREE = 36.0  # On the variance of a sky that f ≥ 0 does not hold, so that six times the haze is flattened.
 _COMPACT = 1.3  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
 _FAINTEST = 0.04  # The excess that halves a point's τ, over the noise in its flux.
 
@@ -40,13 +44,17 @@ def smooth(state: State, problem: Problem, scale: Scale) -> Problem:
 def points(state: State, problem: Problem, scale: Scale) -> Problem:
     """For stars. τ falls away where a source stands above its own blur, so that it keeps its flux.
 
-    What does not, noise and nebulae alike, keeps the full τ.
+    What does not, noise and nebulae alike, keeps the full τ. If no background was given, the sky is
+    part of the scene, and brightness counts from its level.
     """
     scene, blurred = state.scene(), state.blurred.relu()
     noise = _noise(_cells(blurred), problem, scale)
+    glow = _glow(blurred) * per_image(scale.dilution < _DILUTE, scene)
+    scene, blurred = scene.sub_(glow), blurred.sub_(glow).relu_()
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
     excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
-    return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=_knee(scene, problem))
+    knee = _knee(scene.relu_(), problem._replace(background=problem.background + _FREE * glow))
+    return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=knee)
 
 
 def conserving(state: State, problem: Problem, scale: Scale) -> Problem:
@@ -87,3 +95,12 @@ def _cells(image: Tensor) -> Tensor:
     for axis in range(1, image.ndim):
         image = image.roll(-1, axis).add_(image)
     return image.mul_(0.5 ** (image.ndim - 1))
+
+
+def _glow(image: Tensor) -> Tensor:
+    """The level between the sources: the medians of blocks in each plane, joined smoothly."""
+    planes, size = image.flatten(0, -3)[:, None], image.shape[-2:]
+    rows, columns = (max(n // _BLOCK, 1) for n in size)
+    samples = functional.interpolate(planes, (rows * 8, columns * 8), mode="nearest-exact")
+    medians = functional.pixel_unshuffle(samples, 8).median(1, keepdim=True).values
+    return functional.interpolate(medians, size, mode="bilinear").view_as(image)

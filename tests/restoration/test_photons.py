@@ -39,6 +39,15 @@ def test_stars_and_galaxies_keep_their_flux():
     assert (mean.found >= 27, mean.false <= 5, mean.resolved >= 5) == (True, True, True), mean
 
 
+def test_stars_between_pixels_on_a_sloping_sky_that_was_not_given():
+    sky, glow = scenes.sky(43), 100 + 0.2 * np.arange(192)
+    truth = ndimage.shift(sky.truth, (0.3, 0.45), order=1)
+    counts = np.random.default_rng(0).poisson(nb.blur(truth, sky.psf).numpy() + glow)
+    found = photometry(nb.restore(counts, sky.psf).image - glow, truth, 43)
+    assert np.all(np.abs(found[:5]) < (0.2, 0.04, 0.02, 0.08, 0.08))
+    assert found.false <= photometry(counts - glow, truth, 43).false
+
+
 @pytest.mark.parametrize(("exposure", "r"), [(1e-4, math.inf), (4, math.inf), (0.3, 50)])
 def test_it_converges_from_a_hundredth_of_a_count_to_sixty_thousand(exposure, r):
     sky = scenes.sky(41, exposure=exposure, r=r)
