@@ -15,6 +15,7 @@ _HOMES = {
     "sample_counts": "_ops.likelihood",
     "nb_prox": "_ops.nb_prox",
     "solve": "_iteration.solve",
+    "Operator": "_iteration.operator",
     "NBADMM": "_layer.module",
     "restore": "_restoration.restore",
     "Degrade": "_training.data",
@@ -23,11 +24,12 @@ _HOMES = {
     "holdout_loss": "_training.losses",
 }
 __all__ = [
-    "NBADMM", "Degrade", "ImageFolder", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf", "holdout_loss",
-    "nb_nll", "nb_prox", "restore", "sample_counts", "solve",
+    "NBADMM", "Degrade", "ImageFolder", "Operator", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf",
+    "holdout_loss", "nb_nll", "nb_prox", "restore", "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
+    from nbadmm_torch._iteration.operator import Operator
     from nbadmm_torch._iteration.solve import solve
     from nbadmm_torch._layer.module import NBADMM
     from nbadmm_torch._ops.aitv import aitv, aitv_prox

@@ -5,16 +5,18 @@ counts, multiplied by `gain` if `normalize` is set. `r` and `gain` may have one 
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._extras import require
+from nbadmm_torch._iteration.problem import Geometry
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._ops.likelihood import ROUND_OFF, nb_nll, sample_counts
 from nbadmm_torch._ops.nb_prox import nb_prox, nonnegative
+from nbadmm_torch._physics import PhysicsOperator, check_physics, check_sensor, is_mask, optics_of
 
 if TYPE_CHECKING:
     import deepinv as dinv
@@ -81,7 +83,7 @@ class NegativeBinomialFidelity(dinv.optim.DataFidelity):
         """
         if not isinstance(physics, dinv.physics.LinearPhysics):
             raise ValueError(f"prox needs linear physics, got {type(physics).__name__}")
-        if _is_mask(physics) and ((physics.mask == 0) | (physics.mask == 1)).all():
+        if is_mask(physics):
             return torch.where(physics.mask.bool(), self.d.prox(x, y, gamma=gamma), nonnegative(x))
 
         max_iter_inter = checks.whole_number(max_iter_inter, "max_iter_inter")
@@ -107,8 +109,8 @@ class NegativeBinomialFidelity(dinv.optim.DataFidelity):
 class NBADMMReconstructor(dinv.models.Reconstructor):
     """An `NBADMM` layer that reads its problem from deepinv's physics and answers in the units of x.
 
-    The physics may be `Denoising`, `Inpainting`, `Blur`, `BlurFFT`, or a blur followed by
-    `Inpainting`, with Poisson or negative binomial noise. Without a noise model, y is taken as
+    The physics may be any linear one with non-negative entries, under Poisson or negative binomial noise.
+    Blurs and masks are solved by FFTs, and the rest as an `Operator`. Without a noise model, y is taken as
     counts with the layer's own r. An r or a PSF that the layer learns overrides that of the physics.
 
     >>> physics = dinv.physics.Blur(torch.ones(1, 1, 3, 3) / 9, noise_model=NegativeBinomialNoise(10, 0.01))
@@ -121,6 +123,8 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
         super().__init__()
         if not isinstance(layer, NBADMM):
             raise TypeError(f"layer must be an NBADMM, got {type(layer).__name__}")
+        if layer.operator is not None or layer.upsample > 1:
+            raise ValueError("the physics is the measurement, so layer must have no operator or upsample")
         self.layer = layer
 
     def forward(
@@ -132,11 +136,14 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
         background: float | Tensor | None = None,
         **unused: Any,
     ) -> Tensor:
-        """Restore `y`, of shape (batch, channel, *space). `tau` and `background` go to the layer."""
-        optics, y = _optics_of(physics), checks.as_float(y, "y")
+        """The x of shape (batch, channel, *space) behind `y`. `tau` and `background` go to the layer."""
+        check_physics(physics)
+        optics, y = optics_of(physics), checks.as_float(y, "y")
+        check_sensor(physics, y)
+        if optics is None:
+            return self._through_operator(y, physics, tau, background)
         if y.ndim not in (4, 5):
             raise ValueError(f"y must have a batch, a channel and 2 or 3 spatial axes, got {tuple(y.shape)}")
-        _check_sensor(physics, y)
         counts, r, gain = _counts_of(y, physics.noise_model)
         space, psf, mask = range(2, y.ndim), optics.psf, optics.mask
 
@@ -157,8 +164,27 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
             counts, mask = torch.nn.functional.pad(counts, rim), torch.nn.functional.pad(seen, rim)
 
         psf, r = None if "psf" in layer.learn else psf, None if "r" in layer.learn else r
-        geometry = {"_ndim": len(space), "_boundary": boundary}
+        geometry = {"_ndim": len(space), "_geometry": Geometry(boundary, layer.spacing)}
         return layer(counts, psf=psf, r=r, tau=tau, mask=mask, background=background, **geometry) * gain
+
+    def _through_operator(
+        self, y: Tensor, physics: Any, tau: float | Tensor | None, background: float | Tensor | None
+    ) -> Tensor:
+        layer, (counts, r, gain) = self.layer, _counts_of(y, physics.noise_model)
+        if "psf" in layer.learn:
+            raise ValueError(f"the layer learns a PSF, which cannot stand in for {type(physics).__name__}")
+        gain = checks.like(y, gain, "gain")
+        checks.check_fits("gain", gain.shape, (len(y), *(1,) * (y.ndim - 1)))
+        operator = PhysicsOperator(physics, y)
+        if isinstance(tau, Tensor) and tau.ndim > len(operator.scene_shape):
+            tau = tau.squeeze(1)  # The scene of a y without channels has none either.
+        geometry = {
+            "_operator": operator,
+            "_geometry": Geometry(layer.boundary, operator.spacing(layer.spacing)),
+        }
+        x = layer(counts, r=None if "r" in layer.learn else r, tau=tau, background=background, **geometry)
+        x = x.reshape(operator.x_shape)
+        return x * _per_sample(gain.flatten(), x)
 
 
 class _Likelihood(dinv.optim.Distance):
@@ -192,48 +218,6 @@ class _Likelihood(dinv.optim.Distance):
         counts, r, gain = self._terms(y)
         level = _per_sample(counts.flatten(1).mean(1).clamp(min=0.01), y)
         return gain.square() * level * (1 + level / _per_sample(r.flatten(1).mean(1), y))
-
-
-class _Optics(NamedTuple):
-    psf: Tensor | None
-    padding: str | None
-    mask: Tensor | None
-
-
-def _optics_of(physics: Any) -> _Optics:
-    # Types are matched exactly, since a subclass may have another forward operator.
-    composed = type(physics) in (dinv.physics.ComposedPhysics, dinv.physics.ComposedLinearPhysics)
-    stages, psf, padding, mask = list(physics.physics_list) if composed else [physics], None, None, None
-    names = " then ".join(type(stage).__name__ for stage in stages)
-    if type(stages[0]) in (dinv.physics.Blur, dinv.physics.BlurFFT):
-        blur = stages.pop(0)
-        psf, padding = blur.filter, getattr(blur, "padding", "circular")
-        if psf is None:
-            raise ValueError(f"the {type(blur).__name__} has no filter yet")
-        if padding not in ("valid", "circular", "reflect", "replicate"):
-            raise ValueError(
-                f"cannot honour padding={padding!r}: the layer does not take the outside to be dark; "
-                "use 'valid', 'circular', 'reflect' or 'replicate'"
-            )
-    for stage in stages:
-        if not _is_mask(stage):
-            raise ValueError(
-                f"cannot honour the physics {names}: "
-                "use Denoising, Inpainting, Blur, BlurFFT, or a blur followed by Inpainting"
-            )
-        if not (stage.mask == 1).all():
-            mask = stage.mask if mask is None else mask * stage.mask
-    return _Optics(psf, padding, mask)
-
-
-def _is_mask(physics: Any) -> bool:
-    return type(physics) in (dinv.physics.Denoising, dinv.physics.Inpainting) and physics.mask is not None
-
-
-def _check_sensor(physics: Any, y: Tensor) -> None:
-    probe = torch.linspace(-0.3, 1e7, y.numel(), dtype=y.dtype, device=y.device).view(y.shape)
-    if not torch.equal(physics.sensor(probe.clone()), probe):
-        raise ValueError("cannot honour a sensor_model: the layer needs measurements linear in the counts")
 
 
 def _counts_of(y: Tensor, noise: Any) -> tuple[Tensor, Tensor | float | None, Tensor | float]:

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize, stats
 
 import nbadmm_torch as nb
-from tests.scenes import psnr, scene
+from tests.scenes import PSF, psnr, scene
 
 dinv = pytest.importorskip("deepinv")
 from nbadmm_torch.deepinv import (  # noqa: E402
@@ -92,6 +92,37 @@ def test_reconstructor_is_the_layer_on_counts(normalize):
         torch.testing.assert_close(image, expected, atol=1e-4, rtol=1e-4)
 
 
+SQUARE = scene(32, 32, peak=1.0) * torch.tensor([[1.0, 0.3, 0.6], [0.5, 1.0, 0.2]])[..., None, None]
+MIXING = torch.tensor([[1.0, 0.2, 0], [0, 1, 0.3], [0.1, 0, 1]])
+
+
+def mixed(x, matrix=MIXING):
+    return torch.einsum("dc,bchw->bdhw", matrix, x)
+
+
+@pytest.mark.parametrize(
+    ("channels", "make"),
+    [
+        (1, lambda: P.Tomography(40, 32, normalize=False)),
+        (1, lambda: P.Tomography(40, 32, circle=False, normalize=False, adjoint_via_backprop=False)),
+        (3, lambda: P.Downsampling((3, 32, 32), factor=2, filter="bicubic")),
+        (3, lambda: P.Blur(torch.stack([FILTER[0], FILTER[0].flip(-1)]), "constant")),
+        (3, lambda: P.compose(P.Inpainting((3, 32, 32), 0.9), P.Blur(FILTER))),
+        (3, lambda: P.LinearPhysics(mixed, lambda y: mixed(y, MIXING.T))),
+        (1, lambda: P.LinearPhysics(lambda x: 3 * x.flatten(1), lambda y: 3 * y.view(-1, 1, 32, 32))),
+    ],
+)
+def test_reconstructor_takes_any_linear_physics(channels, make):
+    physics, x = make(), SQUARE[:, :channels]
+    physics.set_noise_model(P.PoissonNoise(torch.tensor([1e-3, 2e-3])))
+    layer = nb.NBADMM(PSF, r=1)  # The physics replaces both.
+    image = NBADMMReconstructor(layer)(physics(x), physics)
+    assert image.shape == x.shape
+    assert psnr(image, x) > 26
+    image.square().sum().backward()
+    assert layer.log_tau.grad.abs().min() > 0
+
+
 def test_reconstructor_takes_volumes_and_physics_without_noise():
     physics, x = P.Blur(torch.ones(1, 1, 2, 3, 4) / 24), torch.full((1, 1, 8, 9, 10), 7.0)
     torch.testing.assert_close(
@@ -111,9 +142,9 @@ def test_a_learned_r_and_psf_get_gradients():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: P.Downsampling(SIZE, factor=2, filter="bilinear"), "physics Downsampling"),
-        (lambda: P.compose(P.Inpainting(SIZE, MASK), P.Blur(FILTER)), "Inpainting then Blur"),
-        (lambda: P.Blur(FILTER, "constant"), "padding='constant'"),
+        (lambda: P.Physics(A=torch.square), "must be a LinearPhysics"),
+        (lambda: P.LinearPhysics(A=torch.square, A_adjoint=torch.sqrt), "operator must be linear"),
+        (lambda: P.stack(P.Blur(FILTER), P.Blur(FILTER)), "join its measurements"),
         (lambda: P.Blur(), "no filter"),
         (lambda: P.Denoising(), "GaussianNoise"),
         (lambda: P.Blur(FILTER, noise_model=P.PoissonGaussianNoise()), "PoissonGaussianNoise"),

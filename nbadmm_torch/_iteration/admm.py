@@ -2,6 +2,7 @@
 
     minimise  NLL(v + background) + τ (‖w‖₁ − α‖w‖₂,₁)   subject to   v = Af,  w = Df,  p = f,  p ≥ 0
 
+An exposure multiplies v in the likelihood, and a coarser detector sums it over blocks.
 Each constraint has its own penalty and its own scaled dual: data (v), edge (w) and sign (p).
 """
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint as checkpointed
 
+from nbadmm_torch._iteration.detector import detected
 from nbadmm_torch._iteration.problem import Problem
 from nbadmm_torch._ops import updates as plain_updates
 from nbadmm_torch._ops.eager import is_eager
@@ -31,7 +33,7 @@ class State(NamedTuple):
     def at(image: Tensor, blurred: Tensor) -> "State":
         """Start from an image and its blur, with zero duals."""
         shape = image.shape
-        duals = image.new_zeros(shape), image.new_zeros((image.ndim - 1, *shape)), image.new_zeros(shape)
+        duals = [image.new_zeros(size) for size in (blurred.shape, (image.ndim - 1, *shape), shape)]
         return State(image.contiguous(), blurred.contiguous(), *duals)
 
     def scene(self) -> Tensor:
@@ -56,17 +58,21 @@ def step(state: State, problem: Problem, rates: Rates, updates: Updates) -> Stat
     p ← max(f + y, 0)         y ← carry (y + f − p)
     f ← argmin β_v ‖Af − v + x‖² + β_w ‖Df − w + z‖² + β_p ‖f − p + y‖²
     """
-    data_target, data_dual = updates.data(
-        state.blurred, state.data_dual, problem.counts, problem.background, problem.phi, rates.data,
-        weight=problem.weight, relaxation=rates.relaxation,
-    )  # fmt: skip
+    data_target, data_dual = detected(
+        updates.data, state.blurred, state.data_dual, problem, rates.data, rates.relaxation
+    )
     prior_target, edge_dual, sign_dual = updates.prior(
         state.image, state.edge_dual, state.sign_dual, problem.tau, rates.prior, problem.stencil,
         knee=problem.knee, relaxation=rates.relaxation,
     )  # fmt: skip
-    blurred, image = updates.linear(
-        data_target, prior_target, problem.otf, problem.laplacian, rates.linear, problem.stencil
-    )
+    if problem.operator is None:
+        blurred, image = updates.linear(
+            data_target, prior_target, problem.otf, problem.laplacian, rates.linear, problem.stencil
+        )
+    else:
+        blurred, image = problem.operator.solve(
+            state.blurred, state.image, data_target, prior_target, problem.laplacian, rates.linear
+        )
     return State(image, blurred, data_dual, edge_dual, sign_dual)
 
 
@@ -112,8 +118,7 @@ def updates_for(backend: str, problem: Problem, *others: Tensor, opaque: bool = 
     An `opaque` run calls code that may bring in further tensors, and those may need gradients.
     """
     tensors = [problem.counts, problem.background, problem.phi, problem.tau, *others]
-    if problem.otf is not None:
-        tensors.append(problem.otf)
+    tensors += [tensor for tensor in (problem.otf, problem.exposure) if tensor is not None]
     device = problem.counts.device
     if backend == "fused" and device.type != "cpu":
         raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
@@ -122,6 +127,8 @@ def updates_for(backend: str, problem: Problem, *others: Tensor, opaque: bool = 
 
     from nbadmm_torch._fused.updates import InPlace, Recorded  # Numba loads on first use.
 
+    if problem.operator is not None:  # Its solve starts from the last Af, which `InPlace` overwrites.
+        return Recorded()
     if torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors)):
         return Recorded()
     return InPlace(problem.counts)

@@ -96,15 +96,20 @@ def _convex(state: State, problem: Problem) -> Problem:
     """
     if problem.weight is not None:
         return problem
-    mean = state.blurred.relu().add_(problem.background)
-    return problem._replace(weight=mean.mul_(problem.phi).add_(1).reciprocal_())
+    mean = problem.binned(state.blurred).relu().add_(problem.background)
+    return problem._replace(weight=_exposed(mean.mul_(problem.phi).add_(1).reciprocal_(), problem))
+
+
+def _exposed(field: Tensor, problem: Problem) -> Tensor:
+    return field if problem.exposure is None else field * problem.exposure
 
 
 def _first_penalties(state: State, problem: Problem) -> Tensor:
     """Shares of each term's curvature where the light is."""
     assert problem.weight is not None
     space, light = problem.grid.axes, state.blurred.relu() + torch.finfo(state.image.dtype).eps
-    mean, share = light + problem.background, light / light.sum(space, keepdim=True)
+    mean, share = light + problem.background, _exposed(_exposed(light, problem), problem)
+    share = share / share.sum(space, keepdim=True)
     data = _FIRST_DATA / (share * mean / problem.weight).sum(space)
     edge = _FIRST_EDGE * (share * problem.tau).sum(space) / (share * light).sum(space)
     edge = edge.clamp(1e-6 * data, 1e3 * data)  # A blank image has no light to judge by.
@@ -117,7 +122,7 @@ def _favour_the_light(moved: State, state: State, problem: Problem) -> None:
     Multipliers are largest in the dark. Its curvature would set penalties that stall the bright sources.
     Under AITV, which has no give in the dark, this would keep the run from settling.
     """
-    mean, space = state.blurred.relu().add_(problem.background + 1e-6), problem.grid.axes
+    mean, space = state.blurred.relu().add_(_exposed(problem.background, problem) + 1e-6), problem.grid.axes
     light = mean.mul_(mean.sum(space, keepdim=True) / mean.square().sum(space, keepdim=True)).pow_(_LIGHT)
     for dual in moved[2:]:
         dual.mul_(light)
@@ -140,10 +145,12 @@ def _residuals(moved: State, state: State, problem: Problem) -> Tensor:
     """
     crop, mean = problem.grid.crop, state.blurred.relu().add_(problem.background)
     drift = (moved.data_dual + problem.blur(moved.sign_dual)).div_(_ROUND).square_()
-    drift = drift.addcmul_(moved.blurred, moved.blurred).div_(mean.addcmul(mean * problem.phi, mean).add_(1))
+    variance = problem.over_exposure(mean.addcmul(mean * problem.phi, mean)).add_(1)
+    drift = drift.addcmul_(moved.blurred, moved.blurred).div_(variance)
     observed = problem.counts >= 0  # What fills a hole may drift for long, to no one's loss.
+    level = _norm(crop(_exposed(mean, problem)), 1)
     image, pixels = crop(state.image), math.prod(problem.grid.frame)
-    floor = _NEGLIGIBLE * (_norm(crop(mean), 1) / pixels).sqrt() + torch.finfo(image.dtype).eps
+    floor = _NEGLIGIBLE * (level / pixels).sqrt() + torch.finfo(image.dtype).eps
     size, flux = _norm(image) + floor * pixels**0.5, _norm(image, 1) + floor * pixels
     residuals = (
         _norm(moved.image * observed) / size,

@@ -69,6 +69,15 @@ class Defaults(NamedTuple):
         tau, beta, width = rows[:, 0].exp(), rows[:, 1].exp(), rows[:, 4].exp()
         return Defaults(tau / scale.noise, beta / scale.noise.square(), width, rows[:, 2:4], rows[:, 5:])
 
+    def for_operator(self, strength: Tensor) -> "Defaults":
+        """Weaker penalties, which fall further with `strength`: τ over its default, per image.
+
+        The laws suit a blur, whose data say nothing of fine detail. An operator's may say a little, and
+        penalties that outweigh that little stall the run.
+        """
+        ratios = self.log_ratios - 0.5 + strength.clamp(0.01, 1.0).log()[:, None]
+        return Defaults(self.tau, self.beta / math.e, self.start_width, ratios, self.log_ramps)
+
     def log_penalties(self, iterations: int) -> Tensor:
         """The data, edge and sign penalties, of shape (iterations, batch, 3)."""
         steps = torch.arange(iterations, dtype=self.beta.dtype, device=self.beta.device)

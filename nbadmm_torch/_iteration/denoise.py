@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint as checkpointed
 
 from nbadmm_torch._iteration.admm import Rates, State, Updates, can_checkpoint, run
 from nbadmm_torch._iteration.problem import Problem, per_image
+from nbadmm_torch._iteration.view import evened
 
 # It returns the denoised image on the grid. The third argument and second result are the `memory`.
 Denoiser = Callable[[State, Problem, Tensor | None], tuple[Tensor, Tensor | None]]
@@ -46,10 +47,11 @@ def run_denoised(
         )
         removed = None
         if denoiser is not None:
+            shown = evened(state, problem)
             if checkpoint and can_checkpoint():
-                image, memory = checkpointed(denoiser, state, problem, memory, use_reentrant=False)
+                image, memory = checkpointed(denoiser, *shown, memory, use_reentrant=False)
             else:
-                image, memory = denoiser(state, problem, memory)
+                image, memory = denoiser(*shown, memory)
             kept = (image - state.image).contiguous()
             state, removed = state._replace(sign_dual=kept), state.sign_dual - kept
     return Denoised(state, removed, memory)

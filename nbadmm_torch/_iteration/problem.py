@@ -9,6 +9,8 @@ from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Values
+from nbadmm_torch._iteration.sensing import Sensing
+from nbadmm_torch._ops.bins import block_means, repeated
 from nbadmm_torch._ops.blur import normalised, spatial_rank, transfer
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.updates import Stencil
@@ -18,7 +20,7 @@ from nbadmm_torch._ops.updates import Stencil
 class Measurement:
     """Checked inputs, with their leading axes flattened into one.
 
-    Fields have the shape (batch or 1, *frame), or (batch or 1, 1, ..., 1) if constant in space.
+    Fields have the shape (batch or 1, *detector), or (batch or 1, 1, ..., 1) if constant in space.
     """
 
     shape: tuple[int, ...]  # As the caller gave it.
@@ -29,6 +31,10 @@ class Measurement:
     psf: Tensor | None
     # Of the noise of neighbours along the last two axes, (batch or 1, 2). Only the deep model reads it.
     correlation: Tensor | None = None
+    exposure: Tensor | None = None  # Relative: about 1 on average.
+    upsample: int = 1
+    operator: Sensing | None = None  # In place of the PSF.
+    unit: Tensor | None = None  # Per image: the iteration's scene is the caller's times this.
 
     @property
     def batch(self) -> int:
@@ -36,11 +42,58 @@ class Measurement:
 
     @property
     def ndim(self) -> int:
-        return self.counts.ndim - 1
+        return len(self.frame)
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        """The shape of one scene."""
+        if self.operator is not None:
+            return self.operator.frame()
+        return tuple(self.upsample * size for size in self.counts.shape[1:])
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        return self.shape[: 1 - self.counts.ndim]
+
+    @property
+    def scene_shape(self) -> tuple[int, ...]:
+        """As the caller gets it."""
+        return self.leading + (self.frame if self.operator is None else self.operator.shape)
 
     def field(self, value: Values, name: str) -> Tensor:
         """Another argument that broadcasts against the counts, laid out as a field."""
-        return _field(checks.like(self.counts, value, name), name, self.shape, self.ndim)
+        return _field(checks.like(self.counts, value, name), name, self.shape, self.counts.ndim - 1)
+
+    def scene_field(self, value: Values, name: str) -> Tensor:
+        """The same for one that broadcasts against the scene."""
+        rank = len(self.scene_shape) - len(self.leading)
+        field = _field(checks.like(self.counts, value, name), name, self.scene_shape, rank)
+        return field if rank == self.ndim else field[:, None]
+
+    def expected(self, blurred: Tensor) -> Tensor:
+        """The mean counts, given Af on the scene's frame."""
+        if self.upsample > 1:
+            blurred = block_means(blurred, self.upsample) * self.upsample**self.ndim
+        return (blurred if self.exposure is None else self.exposure * blurred) + self.background
+
+    def refined(self) -> "Measurement":
+        """On the scene's grid, each count being shared out evenly, with its background and its r."""
+        if self.upsample == 1:
+            return self
+        n, shares = self.upsample, self.upsample**self.ndim
+
+        def spread(field: Tensor) -> Tensor:
+            return field if field.shape[1:].numel() == 1 else repeated(field, n)
+
+        return Measurement(
+            self.scene_shape,
+            repeated(self.counts / shares, n),
+            None if self.mask is None else repeated(self.mask, n),
+            spread(self.background / shares),
+            spread(self.phi * shares),
+            self.psf,
+            exposure=None if self.exposure is None else spread(self.exposure),
+        )
 
     def hiding(self, hidden: Tensor) -> "Measurement":
         """The same with more pixels unobserved."""
@@ -67,11 +120,19 @@ def measurement(
     ndim: int | None = None,
     mask: Values | None = None,
     background: Values | None = None,
+    exposure: Values | None = None,
+    relative: bool = False,
+    upsample: int = 1,
+    operator: Sensing | None = None,
 ) -> Measurement:
+    """The exposure is taken over each image's mean, unless it is `relative` already."""
     counts = checks.as_float(counts, "counts")
     kernel = None if psf is None else checks.like(counts, psf, "psf")
-    ndim = spatial_rank(kernel, ndim)
-    checks.check_image(counts, "counts", ndim)
+    if operator is None:
+        ndim = spatial_rank(kernel, ndim)
+        checks.check_image(counts, "counts", ndim)
+    else:
+        ndim = operator.response.ndim - 1
     shape, frame = tuple(counts.shape), counts.shape[-ndim:]
     if kernel is not None:
         checks.check_fits("psf's leading part", kernel.shape[:-ndim], shape[:-ndim])
@@ -80,6 +141,19 @@ def measurement(
     counts, observed = counts.reshape(-1, *frame), None
     if mask is not None:
         observed = _field(as_mask(mask).to(counts.device), "mask", shape, ndim).expand(counts.shape)
+    dose, unit = None, None
+    if operator is not None:  # What sees nothing of the scene says nothing of it.
+        observed, unit = _both(observed, operator.response > 0, counts), operator.gain
+    if exposure is not None:
+        dose = _field(checks.like(counts, exposure, "exposure"), "exposure", shape, ndim)
+        checks.check_nonnegative(dose, "exposure")
+        if not relative:
+            mean = _mean_exposure(dose, _both(observed, dose > 0, counts))
+            dose, unit = dose / per_image(mean, dose), mean if unit is None else mean * unit
+        # Any fainter, and round-off in the background would outweigh the scene.
+        dose = torch.where(dose < torch.finfo(dose.dtype).eps ** 0.5, 0, dose)
+        observed = _both(observed, dose != 0, counts)
+    if observed is not None:
         counts = torch.where(observed, counts, 0)
     checks.check_nonnegative(counts, "counts")
 
@@ -90,7 +164,19 @@ def measurement(
     if observed is not None and level.shape[1:].numel() > 1:  # It need not be known where nothing was seen.
         level = torch.where(observed | level.isfinite(), level, 0)
     checks.check_nonnegative(level, "background")
-    return Measurement(shape, counts, observed, level, r.reciprocal(), kernel)
+    return Measurement(
+        shape, counts, observed, level, r.reciprocal(), kernel, None, dose, upsample, operator, unit
+    )
+
+
+def _both(observed: Tensor | None, others: Tensor, counts: Tensor) -> Tensor:
+    return (others if observed is None else observed & others).expand(counts.shape)
+
+
+def _mean_exposure(exposure: Tensor, observed: Tensor) -> Tensor:
+    """Over the observed pixels of each image, or 1 if it has none."""
+    total, pixels = torch.where(observed, exposure, 0).flatten(1).sum(1), observed.flatten(1).sum(1)
+    return torch.where(pixels > 0, total / pixels.clamp(min=1), 1)
 
 
 def per_image(values: Tensor, like: Tensor) -> Tensor:
@@ -144,7 +230,11 @@ class Geometry(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """The same on the grid, as the updates take it."""
+    """The same on the grid, as the updates take it. With an operator, the data keep their own shape.
+
+    Under an exposure e, the counts and the background are divided by e, and φ is multiplied by it.
+    The likelihood of those, times e, is exactly that of the data.
+    """
 
     counts: Tensor  # −1 where unobserved, as in the margin.
     background: Tensor
@@ -154,16 +244,29 @@ class Problem(NamedTuple):
     laplacian: Tensor  # The spectrum of DᵀD.
     stencil: Stencil
     grid: Grid
+    exposure: Tensor | None = None  # Never zero.
+    upsample: int = 1  # The data are constant over blocks of this side.
+    operator: Sensing | None = None
     # Maps on the whole grid, which change a term of the objective:
-    weight: Tensor | None = None  # The likelihood becomes Poisson's, times this.
+    weight: Tensor | None = None  # The likelihood becomes Poisson's, times this in place of the exposure.
     knee: Tensor | None = None  # AITV becomes Huber's penalty on the gradient's length.
 
-    def with_tau(self, tau: Tensor) -> "Problem":
+    def changed(self, **changes: Tensor) -> "Problem":
         """As `_replace` would, which the compiler of torch 2.6 cannot trace."""
-        fields: list[Any] = [tau if name == "tau" else getattr(self, name) for name in Problem._fields]
+        fields: list[Any] = [changes.get(name, getattr(self, name)) for name in Problem._fields]
         return Problem(*fields)
 
+    def binned(self, blurred: Tensor) -> Tensor:
+        """What the detector can tell of Af."""
+        return repeated(block_means(blurred, self.upsample), self.upsample)
+
+    def over_exposure(self, variance: Tensor) -> Tensor:
+        """The variance of these counts, from that which their mean and φ alone would give."""
+        return variance if self.exposure is None else variance / self.exposure
+
     def blur(self, image: Tensor) -> Tensor:
+        if self.operator is not None:
+            return self.operator.project(image)
         if self.otf is None:
             return image
         axes, shape = self.grid.axes, self.grid.shape
@@ -171,21 +274,37 @@ class Problem(NamedTuple):
 
 
 def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
-    frame, weights, boundary = seen.counts.shape[1:], geometry.weights(seen.ndim), geometry.boundary
-    grid = Grid.around(frame, (1,) * seen.ndim if seen.psf is None else seen.psf.shape[1:], boundary)
-    counts = seen.counts if seen.mask is None else torch.where(seen.mask, seen.counts, -1)
+    weights, grid, fine = geometry.weights(seen.ndim), _grid_of(seen, geometry.boundary), seen.refined()
+    counts, background, phi, exposure = fine.counts, fine.background, fine.phi, fine.exposure
+    if exposure is not None:
+        exposure = torch.where(exposure == 0, 1, exposure)
+        counts, background, phi = counts / exposure, background / exposure, phi * exposure
+    counts = counts if fine.mask is None else torch.where(fine.mask, counts, -1)
     terms = [(2 * w * (k / 2).sin()).square() for w, k in zip(weights, grid.frequencies(counts), strict=True)]
 
     def extended(field: Tensor) -> Tensor:
-        return field if field.shape[1:].numel() == 1 else grid.mirror(field).contiguous()
+        as_it_is = field.shape[1:].numel() == 1 or seen.operator is not None
+        return field if as_it_is else grid.mirror(field).contiguous()
 
     return Problem(
-        counts=grid.pad(counts, -1).contiguous(),
-        background=extended(seen.background),
-        phi=extended(seen.phi),
+        counts=(grid.pad(counts, -1) if seen.operator is None else counts).contiguous(),
+        background=extended(background),
+        phi=extended(phi),
         tau=extended(tau),
         otf=None if seen.psf is None else transfer(seen.psf, grid).contiguous(),
         laplacian=sum(terms[1:], terms[0])[None],
-        stencil=Stencil(weights, boundary == "open"),
+        stencil=Stencil(weights, geometry.boundary == "open"),
         grid=grid,
+        exposure=None if exposure is None else extended(exposure),
+        upsample=seen.upsample,
+        operator=seen.operator,
     )
+
+
+def _grid_of(seen: Measurement, boundary: str) -> Grid:
+    """Margins are whole pixels of the detector. An operator sees nothing beyond its scene, and needs none."""
+    if seen.operator is not None:
+        return Grid.around(seen.frame, seen.frame, "periodic")
+    n, window = seen.upsample, (1,) * seen.ndim if seen.psf is None else seen.psf.shape[1:]
+    reach = tuple(2 * ((size // 2 + n - 1) // n) for size in window)
+    return Grid.around(seen.counts.shape[1:], reach, boundary).finer(n)

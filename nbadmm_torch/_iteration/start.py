@@ -8,20 +8,41 @@ from nbadmm_torch._iteration.problem import Measurement, Problem, per_image
 from nbadmm_torch._ops.grid import Grid
 
 _START_MARGIN = 20  # Pixels: three times the default smoothing at r = 0.3.
+_START_STEPS = 6  # Of conjugate gradients, which here begin far from their goal.
 
 
 def smoothed(seen: Measurement, width: Tensor, boundary: str) -> Tensor:
     """The counts less the background, under a Gaussian of `width` pixels per image.
 
-    Unobserved pixels are filled from their neighbours, or from the mean where they have none.
+    It lies on the scene's frame, and has unit exposure. Unobserved pixels are filled from their
+    neighbours, or from the mean where they have none.
     """
+    seen = seen.refined()
     signal = seen.counts - seen.background
     if seen.mask is None:
         return _diffused(signal, width, boundary)
     weight = seen.mask.to(signal.dtype)
-    total, support = _diffused(signal * weight, width, boundary), _diffused(weight, width, boundary)
-    usual = per_image(seen.mean(signal), signal)
-    return (total + 1e-2 * usual) / (support + 1e-2)
+    total, usual = _diffused(signal * weight, width, boundary), seen.mean(signal)
+    if seen.exposure is not None:
+        weight, usual = weight * seen.exposure, usual / seen.mean(seen.exposure).clamp(min=1e-8)
+    return (total + 1e-2 * per_image(usual, signal)) / (_diffused(weight, width, boundary) + 1e-2)
+
+
+def back_projected(seen: Measurement, problem: Problem, width: Tensor) -> Tensor:
+    """The same for an operator: from the best flat scene, towards a smooth least-squares fit."""
+    operator = seen.operator
+    assert operator is not None
+    response = operator.response if seen.exposure is None else operator.response * seen.exposure
+    level = seen.mean(seen.counts - seen.background) / seen.mean(response).clamp(min=1e-8)
+    flat = level.reshape(-1, *(1,) * seen.ndim).expand(-1, *seen.frame)
+    blurred = per_image(level, response) * operator.response
+    misfit = torch.where(problem.counts >= 0, problem.counts - problem.background - blurred, 0)
+    if problem.exposure is not None:
+        misfit = misfit * problem.exposure.clamp(max=1.0)
+    rates = torch.stack([width.square() / 2, torch.zeros_like(width)], -1)
+    return operator.solve(
+        blurred, flat, blurred + misfit, torch.zeros_like(flat), problem.laplacian, rates, _START_STEPS
+    )[1]
 
 
 def _diffused(image: Tensor, width: Tensor, boundary: str) -> Tensor:

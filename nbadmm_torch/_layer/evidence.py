@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
         residual = torch.where(observed, problem.counts - expected, 0)
         mean = _softened(expected.relu() + residual / 2).relu() + _DARK
         shot = (1 + problem.phi * mean).reciprocal()
-        noise = (strength * mean).sqrt() * shot.rsqrt()
+        noise = (strength * problem.over_exposure(mean)).sqrt() * shot.rsqrt()
 
         near, far = _filtered(image, problem, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
         residual = residual / noise

@@ -62,8 +62,16 @@ def _features(state: State, problem: Problem, scale: Scale) -> Tensor:
     level, noise, *conditions = (per_image(v, image) for v in (scale.level, scale.noise, *_conditions(scale)))
     residual = torch.where(problem.counts >= 0, problem.counts - state.blurred - problem.background, 0)
     coarse = _halved(image)
-    mean = coarse.relu() + _halved(problem.background) + 0.1 * level
-    local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
+    if problem.operator is None:
+        mean = coarse.relu() + _halved(problem.background) + 0.1 * level
+        local_noise = mean.sqrt() * (1 + _halved(problem.phi) * mean).sqrt()
+        if problem.exposure is not None:
+            local_noise = local_noise * _halved(problem.exposure).rsqrt()
+    else:  # Each measurement mixes many pixels, so they share the noise.
+        residual = problem.operator.back(
+            residual if problem.exposure is None else residual * problem.exposure
+        )
+        local_noise, level = noise.expand_as(coarse), noise / per_image(scale.grain * scale.sparsity, image)
     unit = 0.3 * (noise * level).sqrt()
     slopes = [(coarse.roll(-1, axis) - coarse.roll(1, axis)) / unit for axis in (-2, -1)]
     features = [

@@ -34,6 +34,7 @@ def upgrade_layer(layer: nn.Module) -> None:
     if hasattr(layer, "_defaults"):
         return
     vars(layer).update(_defaults=1, validate=True, prior=None, log_strength=None, _deep=None)
+    vars(layer).update(upsample=1, operator=None)
     for key, parameter in list(layer.named_parameters(recurse=False)):
         delattr(layer, key)
         if name := _LEARNED.get(key):

@@ -12,13 +12,12 @@ from torch import Tensor, nn
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
 from nbadmm_torch._iteration.defaults import DEFAULTS
-from nbadmm_torch._iteration.problem import Geometry, Measurement, measurement, relative_spacing
-from nbadmm_torch._iteration.scale import Scale
-from nbadmm_torch._iteration.unroll import Plan, unroll
-from nbadmm_torch._layer import migration, settings, storage
+from nbadmm_torch._iteration.operator import Operator
+from nbadmm_torch._iteration.problem import Geometry, relative_spacing
+from nbadmm_torch._layer import call, migration, settings, storage
 from nbadmm_torch._layer.deep import Deep
 from nbadmm_torch._layer.guide import Guide
-from nbadmm_torch._layer.plan import plan_of
+from nbadmm_torch._layer.plan import DEEP_NEEDS_BLUR
 from nbadmm_torch._layer.prior import PRIOR_DEFAULTS, check_prior
 from nbadmm_torch._ops.blur import normalised, spatial_rank
 
@@ -56,6 +55,8 @@ class NBADMM(nn.Module):
         prior: A denoiser to end every iteration, called as `prior(image, sigma)`. `image` has the shape
             (batch, 1, *space) and a maximum of about 1, and `sigma` the shape (batch,). Its strength
             in each iteration is learned if τ is. AITV stays, at half its default τ.
+        upsample: The scene and the PSF lie on a grid this many times finer. A count is the sum of a block.
+        operator: Any other linear measurement, in place of `psf` and `upsample`.
 
     Ten iterations are not a converged solution, and learned ones are better for it. To minimise
     the objective itself, take a few hundred: with `sigma=1` if it is convex (Poisson, α = 0), and
@@ -96,11 +97,15 @@ class NBADMM(nn.Module):
         spacing: Sequence[float] | None = None,
         validate: bool = True,
         prior: nn.Module | None = None,
+        upsample: int = 1,
+        operator: Operator | None = None,
     ) -> None:
         super().__init__()
         checks.check_boundary(boundary)
         checks.check_backend(backend)
         check_prior(prior)
+        self.upsample = checks.whole_number(upsample, "upsample")
+        call.check_operator(operator, psf, self.upsample, ndim)
         self.iterations = checks.whole_number(iterations, "iterations")
         self.sigma = checks.number(sigma, "sigma", 1)
         if not isinstance(learn, Iterable):
@@ -114,7 +119,7 @@ class NBADMM(nn.Module):
         self._defaults = DEFAULTS if prior is None else PRIOR_DEFAULTS
 
         kernel, dispersion = None if psf is None else settings.kept(psf, "psf"), settings.kept(r, "r")
-        rank = spatial_rank(kernel, ndim)
+        rank = spatial_rank(kernel, ndim) if operator is None else len(operator.shape)
         self.spacing = None if spacing is None else relative_spacing(spacing)
         checks.check_r(dispersion)
         if kernel is not None:
@@ -128,7 +133,7 @@ class NBADMM(nn.Module):
         self._hold("base_tau", None if tau is None else settings.kept(tau, "tau"))
         self._hold("base_beta", None if beta is None else settings.kept(beta, "beta"))
         if self.base_tau is not None:
-            _check_tau(self.base_tau, rank)
+            call.check_tau(self.base_tau, rank)
         if self.base_beta is not None:
             checks.number(beta, "beta")
             checks.check_positive(self.base_beta, "beta")
@@ -145,7 +150,7 @@ class NBADMM(nn.Module):
         self._hold(
             "log_strength", None if prior is None else torch.zeros(self.iterations, 2), "tau" in self.learn
         )
-        self.prior = prior
+        self.prior, self.operator = prior, operator
         # Arguments stay on the CPU only if they all are there, and it is the default device.
         tensors = kernel, dispersion, self.base_tau, alphas, self.log_tau, *self.parameters()
         self.to(next((t.device for t in tensors if t is not None and not t.is_cpu), "cpu"))
@@ -198,68 +203,52 @@ class NBADMM(nn.Module):
         mask: Values | None = None,
         background: Values | None = None,
         init: Values | None = None,
-        _ndim: int | None = None,  # These two are for `fit` and the adapters, whose data set the geometry.
-        _boundary: Boundary | None = None,
+        exposure: Values | None = None,
+        _ndim: int | None = None,  # These three are for `fit` and the adapters, whose data set the geometry.
+        _geometry: Geometry | None = None,
+        _operator: Operator | None = None,
+        _every: bool = False,
     ) -> Tensor:
-        """The restored scene, never negative, in the shape of `counts`.
+        """The restored scene f, never negative, where the mean count is exposure·(Af) + background.
 
         `psf`, `r` and `tau` replace the layer's own for this call. `mask` is True where a pixel was
-        observed, `background` adds to the blurred scene, and `init` replaces the smoothed start.
+        observed, and zero `exposure` also means unobserved. `init` replaces the smoothed start.
+        `tau` and `init` broadcast against the scene, and the others against the counts.
         """
+        geometry = Geometry(self.boundary, self.spacing) if _geometry is None else _geometry
         with self._validation():
-            seen = self._measurement(counts, psf, r, mask, background, _ndim)
-            with _full_precision(seen.counts.device):
-                plan, geometry = self._plan(seen, tau), Geometry(_boundary or self.boundary, self.spacing)
-                start = _start(seen, init)
-                problem, state = unroll(seen, plan, geometry, start, self.backend, self.checkpoint)
+            fields = {"mask": mask, "background": background, "exposure": exposure}
+            seen = call.measured(self, counts, psf, r, _ndim, _operator, **fields)
+            with call.full_precision(seen.counts.device):
+                scene = call.restored(self, seen, call.planned(self, seen, tau), init, geometry, _every)
         # In a network that was cast to half precision, the next module expects the same.
         cast = isinstance(counts, Tensor) and counts.dtype == self.log_tau.dtype
-        dtype = self.log_tau.dtype if cast else seen.counts.dtype
-        # A copy, which the caller may change in place.
-        scene = problem.grid.crop(state.scene()).clone(memory_format=torch.contiguous_format)
-        return scene.view(seen.shape).to(dtype)
+        return scene.to(self.log_tau.dtype) if cast else scene
+
+    def iterates(self, counts: Values, **arguments: Any) -> Tensor:
+        """The scene after each iteration of a call, on a new first axis. The last is that call's result."""
+        return self(counts, **arguments, _every=True)
 
     def schedule(self, counts: Values) -> Schedule:
         """The τ, α and data penalty β of each iteration, for these counts. A τ map is averaged."""
         with self._validation():
-            seen = self._measurement(counts, None, None, None, None, None)
-            plan = self._plan(seen, None)
-        values = plan.factor * seen.mean(plan.tau), plan.alpha, plan.log_penalties[..., 0].exp()
-        return Schedule(*(value.reshape(self.iterations, *seen.shape[: -seen.ndim]) for value in values))
-
-    def _measurement(
-        self,
-        counts: Values,
-        psf: Values | None,
-        r: Values | None,
-        mask: Values | None,
-        background: Values | None,
-        ndim: int | None,
-    ) -> Measurement:
-        psf, r = self._psf() if psf is None else psf, self.r if r is None else r
-        if not self.validate:  # The updates would take a negative count as unobserved. −∞ becomes NaN.
-            counts = checks.as_float(counts, "counts")
-            counts = torch.where(counts < 0, counts * 0, counts)
-        return measurement(counts, psf, r, ndim=ndim or self.ndim, mask=mask, background=background)
-
-    def _plan(self, seen: Measurement, tau: Values | None) -> Plan:
-        tau = self.base_tau if tau is None else tau
-        if tau is not None:
-            _check_tau(tau := seen.field(tau, "tau"), seen.ndim)
-        return plan_of(self, seen, Scale.of(seen), tau)
+            return Schedule(*call.scheduled(self, call.measured(self, counts)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer and its configuration to one safetensors file, atomically."""
         storage.save(self, Path(path))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, prior: nn.Module | None = None) -> Self:
+    def load(
+        cls, path: str | os.PathLike[str], *, prior: nn.Module | None = None, operator: Operator | None = None
+    ) -> Self:
         """Rebuild a layer from `save` or from a training checkpoint. No code in the file is run.
 
-        So a layer that had a `prior` needs a module of the same kind, which is given the stored weights.
+        So a layer that had a `prior` or an `operator` needs one of its kind, which gets the stored weights.
         """
         check_prior(prior)
-        return storage.load(cls, Path(path), prior)
+        call.check_operator(operator, None, 1, None)
+        return storage.load(cls, Path(path), prior, operator)
 
     @classmethod
     def pretrained(
@@ -276,6 +265,8 @@ class NBADMM(nn.Module):
         checks.check_choice(model, "model", tuple(_PRETRAINED))
         if model == "deep" and options.get("prior") is not None:
             raise ValueError('the deep model has its own denoisers, so a prior needs model="guided"')
+        if model == "deep" and options.get("operator") is not None:
+            raise ValueError(DEEP_NEEDS_BLUR)
         shipped = cls.load(Path(__file__).with_name(_PRETRAINED[model]))
         fixed: dict[str, Any] = {"iterations": shipped.iterations, "sigma": shipped.sigma, "adaptive": False}
         layer = cls(psf, r, alpha=0.0, **fixed, **options)
@@ -318,21 +309,4 @@ class NBADMM(nn.Module):
         return (
             f"psf={psf}, r={r}, iterations={self.iterations}, sigma={self.sigma:g}, learn={self.learn}, "
             f"boundary={self.boundary!r}, backend={self.backend!r}"
-        )
-
-
-def _start(seen: Measurement, init: Values | None) -> Tensor | None:
-    if init is None:
-        return None
-    start = seen.field(init, "init").expand(seen.counts.shape)
-    checks.check_finite(start, "init")
-    return start
-
-
-def _check_tau(tau: Tensor, ndim: int) -> None:
-    """A map may switch the regulariser off in places, as the output of a ReLU does."""
-    (checks.check_nonnegative if tau.shape[-ndim:].numel() > 1 else checks.check_positive)(tau, "tau")
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+        ) + f", upsample={self.upsample}" * (self.upsample > 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.defaults import Defaults
 from nbadmm_torch._iteration.denoise import Denoiser
-from nbadmm_torch._iteration.problem import Measurement, per_image
+from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._iteration.unroll import Plan
 from nbadmm_torch._layer.prior import denoisers_of, making_room
@@ -17,6 +17,7 @@ from nbadmm_torch._layer.prior import denoisers_of, making_room
 if TYPE_CHECKING:
     from nbadmm_torch._layer.module import NBADMM
 
+DEEP_NEEDS_BLUR = 'the deep model reads a PSF, so an operator needs model="guided" or a prior'
 _WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can reach zero or infinity.
 
 
@@ -30,8 +31,11 @@ def plan_of(
 ) -> Plan:
     """The layer's schedules on the field `tau`, or on the default. The layer is only read."""
     defaults, guide = defaults_of(layer, scale, seen.ndim), layer.guide
-    usual, networks = per_image(defaults.tau, seen.counts), guide if layer._deep is None else layer._deep
+    usual = defaults.tau.reshape(-1, *(1,) * seen.ndim)
+    networks = guide if layer._deep is None else layer._deep
     tau = usual if tau is None else tau
+    if seen.operator is not None:
+        defaults = defaults.for_operator((tau / usual).flatten(1).mean(1))
     if layer.base_beta is not None:
         beta = layer.base_beta.to(seen.counts).reshape(1).expand(seen.batch)
         defaults = Defaults(defaults.tau, beta, *list(defaults)[2:])  # torch 2.6 cannot trace `_replace`.
@@ -47,6 +51,8 @@ def plan_of(
     log_penalties = defaults.log_penalties(layer.iterations) + growth[:, None, None] + logs[..., 2:]
     denoisers: tuple[Denoiser | None, ...] = ()
     if layer._deep is not None:
+        if seen.operator is not None:
+            raise ValueError(DEEP_NEEDS_BLUR)
         denoisers = layer._deep.denoisers(seen, scale, tau / usual)
     elif layer.prior is not None and layer.log_strength is not None:
         log_strength = layer.log_strength.to(seen.counts).clamp(-_WIDEST_FACTOR, _WIDEST_FACTOR)

@@ -2,7 +2,8 @@
 
 The header has "version", "config" (the constructor's plain arguments) and "training" (null, or how
 far a run has come). Tensors are "layer.<state dict key>" and, in a checkpoint, "optimizer.<key>".
-Which networks a layer has, besides the guide, shows in those keys. A prior's code is not stored.
+Which networks a layer has, besides the guide, shows in those keys. The code of a prior or an
+operator is not stored: the config has the operator's shape, or null.
 A change of format raises `VERSION` and makes `read` migrate every earlier one.
 """
 
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import atomic_write
+from nbadmm_torch._iteration.operator import Operator
 from nbadmm_torch._layer import migration
 from nbadmm_torch._layer.deep import Deep
 from nbadmm_torch._layer.guide import Guide
@@ -27,7 +29,7 @@ Layer = TypeVar("Layer", bound="NBADMM")
 
 VERSION = 2
 _KEY = "nbadmm_torch"
-_PRIOR = "prior."
+_PRIOR, _OPERATOR = _FOREIGN = "prior.", "operator."
 _CONFIG = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing", "validate")
 
 
@@ -41,15 +43,26 @@ class Stored:
     @staticmethod
     def of(layer: "NBADMM") -> "Stored":
         config = {name: getattr(layer, name) for name in _CONFIG} | {"adaptive": layer.guide is not None}
+        config |= {"upsample": layer.upsample, "operator": layer.operator and list(layer.operator.shape)}
         tensors = dict(layer.state_dict())
         if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
             raise ValueError(f"a model file holds only tensors, and {others[0]} is not one")
-        return Stored(config, tensors)
+        left_out = constants(layer)
+        return Stored(config, {name: t for name, t in tensors.items() if name not in left_out})
+
+
+def constants(module: nn.Module) -> dict[str, Tensor]:
+    """Sparse buffers, such as an operator's matrix. A file leaves them to the code that builds them."""
+    return {name: t for name, t in module.state_dict(keep_vars=True).items() if _is_sparse_constant(t)}
+
+
+def _is_sparse_constant(value: object) -> bool:
+    return isinstance(value, Tensor) and value.layout != torch.strided and not value.requires_grad
 
 
 def save(layer: "NBADMM", path: Path) -> None:
     stored = Stored.of(layer)
-    own = [name for name in stored.tensors if not name.startswith(_PRIOR)]
+    own = [name for name in stored.tensors if not name.startswith(_FOREIGN)]
     if altered := [name for name in own if name.endswith("_orig") or "parametrizations." in name]:
         raise ValueError(
             f"a model file cannot hold the pruned or parametrised {altered[0]}; first make the change "
@@ -58,7 +71,9 @@ def save(layer: "NBADMM", path: Path) -> None:
     write(path, stored)
 
 
-def load(kind: type[Layer], path: Path, prior: nn.Module | None = None) -> Layer:
+def load(
+    kind: type[Layer], path: Path, prior: nn.Module | None = None, operator: Operator | None = None
+) -> Layer:
     with torch.device("cpu"):
         stored = read(path)
         if "log_strength" in stored.tensors and prior is None:
@@ -73,11 +88,29 @@ def load(kind: type[Layer], path: Path, prior: nn.Module | None = None) -> Layer
             raise ValueError(f"{path} does not hold a whole model: {_one_line(error)}") from error
     if prior is not None:
         try:
-            prior.load_state_dict(_under(_PRIOR, stored.tensors))
+            prior.load_state_dict(constants(prior) | _under(_PRIOR, stored.tensors))
         except RuntimeError as error:
             raise ValueError(f"prior is not of the kind saved in {path}: {_one_line(error)}") from error
         layer.prior = prior
+    layer.operator = _restored_operator(operator, stored, path)
     return layer
+
+
+def _restored_operator(operator: Operator | None, stored: Stored, path: Path) -> Operator | None:
+    shape = stored.config["operator"]
+    if operator is None:
+        if shape is not None:
+            raise ValueError(f"{path} has an operator, whose code is not stored: give it to load as operator")
+        return None
+    if shape is None:
+        raise ValueError(f"{path} was saved without an operator, so it takes none")
+    if shape != list(operator.shape):
+        raise ValueError(f"operator has the shape {operator.shape}, but that saved in {path} had {shape}")
+    try:
+        operator.load_state_dict(constants(operator) | _under(_OPERATOR, stored.tensors))
+    except RuntimeError as error:
+        raise ValueError(f"operator is not of the kind saved in {path}: {_one_line(error)}") from error
+    return operator
 
 
 def _one_line(error: Exception) -> str:
@@ -89,9 +122,9 @@ def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
-    """The layer, with a stand-in for its prior if it has one."""
+    """The layer, with stand-ins for its prior and its operator if it has them."""
     tensors, config = (
-        {name: t for name, t in stored.tensors.items() if not name.startswith(_PRIOR)},
+        {name: t for name, t in stored.tensors.items() if not name.startswith(_FOREIGN)},
         stored.config,
     )
     if config["iterations"] != len(tensors["log_tau"]):
@@ -106,6 +139,8 @@ def _rebuilt(kind: type[Layer], stored: Stored) -> Layer:
     options: dict[str, Any] = config | bases | {"adaptive": False}
     if "log_strength" in tensors:
         options["prior"] = nn.Identity()
+    if config["operator"] is not None:
+        options["operator"] = Operator(nn.Identity(), config["operator"])
     layer = kind(psf, torch.ones_like(tensors["given_r"]), **options)
     with torch.device("meta"):  # There first weights draw nothing from the global random generator.
         if config["adaptive"]:
@@ -153,4 +188,6 @@ def read(path: Path) -> Stored:
     state = _under("layer.", tensors)
     if version == 1:
         migration.upgrade_state(state)
+    if isinstance(config, dict):
+        config = {"upsample": 1, "operator": None} | config
     return Stored(config, state, training, _under("optimizer.", tensors))

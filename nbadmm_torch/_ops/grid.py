@@ -26,6 +26,11 @@ class Grid:
             tuple(frame), tuple(fast_size(n + 2 * m) for n, m in zip(frame, margins, strict=True)), margins
         )
 
+    def finer(self, n: int) -> "Grid":
+        """The same, with each pixel divided `n` times along every axis."""
+        frame, shape, origin = (tuple(n * k for k in part) for part in (self.frame, self.shape, self.origin))
+        return Grid(frame, shape, origin)
+
     @property
     def axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.shape), 0))

@@ -38,7 +38,7 @@ def resume(
         if not _same(stored.tensors.get(key), ours.tensors.get(key)):
             raise ValueError(f"cannot resume {path}: it was trained with another {key.split('_')[1]}")
     try:
-        layer.load_state_dict(stored.tensors)
+        layer.load_state_dict(storage.constants(layer) | stored.tensors)
     except RuntimeError as error:
         raise ValueError(f"cannot resume {path} with this layer: {' '.join(str(error).split())}") from error
     state: dict[int, dict[str, Tensor]] = {}

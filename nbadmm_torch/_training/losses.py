@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._iteration.problem import as_mask
 from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._ops.blur import blur
+from nbadmm_torch._ops.bins import block_means
+from nbadmm_torch._ops.blur import blur, spatial_rank
 
 
 def holdout_loss(
@@ -41,19 +42,33 @@ def prediction_loss(model: nn.Module, counts: Tensor, hidden: Tensor, arguments:
     layer, mask = layer_in(model), arguments.get("mask")
     with layer._validation():
         observed = torch.ones_like(hidden) if mask is None else as_mask(mask).to(hidden).expand_as(hidden)
+    exposure = arguments.get("exposure")
+    if exposure is not None:
+        exposure = checks.like(counts, exposure, "exposure")
+        checks.check_fits("exposure", exposure.shape, counts.shape)
+        observed = observed & (exposure != 0)
     hidden, shown = hidden & observed, ~hidden & observed
     counts = torch.where(observed, counts, 0)
     scene = model(torch.where(hidden, 0, counts), **arguments | {"mask": shown})
-    psf, background = arguments.get("psf"), arguments.get("background")
-    ndim = arguments.get("_ndim", layer.ndim)
     with layer._validation():
-        mean = blur(scene, layer.psf if psf is None else psf, boundary=layer.boundary, ndim=ndim)
+        mean = _measured(scene, layer, arguments).reshape(counts.shape)
+    mean, background = mean if exposure is None else exposure * mean, arguments.get("background")
     error = (
         mean + checks.like(mean, 0 if background is None else background, "background") - counts
     ).square()
     # Differences between neighbours measure the noise without a model of it.
     variance = _per_sample(counts.diff(dim=-1).square()) / 2
     return (_per_sample(error * hidden) / (_per_sample(hidden.float()) * variance + 1e-12)).mean()
+
+
+def _measured(scene: Tensor, layer: NBADMM, arguments: dict[str, Any]) -> Tensor:
+    """Af, with its leading axes in any shape."""
+    if layer.operator is not None:
+        return layer.operator(scene.reshape(-1, *layer.operator.shape))
+    psf = layer.psf if arguments.get("psf") is None else checks.like(scene, arguments["psf"], "psf")
+    ndim, n = spatial_rank(psf, arguments.get("_ndim", layer.ndim)), layer.upsample
+    blurred = blur(scene, psf, boundary=layer.boundary, ndim=ndim)
+    return block_means(blurred.reshape(-1, *scene.shape[-ndim:]), n) * n**ndim
 
 
 def supervised_loss(restored: Tensor, clean: Tensor) -> Tensor:
