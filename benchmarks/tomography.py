@@ -21,7 +21,7 @@ import nbadmm_torch as nb
 from nbadmm_torch._ops.blur import gaussian_to_fit
 
 SIDE, ANGLES, PHOTONS = 128, 90, 1e5
-STEPS, BATCH, TESTS = 60, 2, 16
+STEPS, BATCH, TESTS = 30, 1, 12
 
 
 class Projector:
@@ -119,7 +119,7 @@ def psnr(images: Tensor, scenes: Tensor) -> Tensor:
 
 def train(layer: nb.NBADMM, counts: Tensor, scenes: Tensor) -> None:
     """One pass over the scans."""
-    optimizer = torch.optim.Adam(layer.parameters(), 0.12, (0.8, 0.95))
+    optimizer = torch.optim.Adam(layer.parameters(), 0.15, (0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(counts) // BATCH)
     for seen, truth in zip(counts.split(BATCH), scenes.split(BATCH), strict=True):
         optimizer.zero_grad()

@@ -74,9 +74,6 @@ class PhysicsOperator(Operator):
     """
 
     def __init__(self, physics: Any, y: Tensor) -> None:
-        if isinstance(physics, dinv.physics.Tomography):  # Otherwise even its backward pass is approximate.
-            physics = copy.copy(physics)
-            physics.adjoint_via_backprop = True
         with torch.no_grad():
             x = physics.A_adjoint(y)
             if x.ndim not in (4, 5):
@@ -87,6 +84,9 @@ class PhysicsOperator(Operator):
         self.x_shape, self.mixes = tuple(x.shape), not apart and x.shape[1] > 1
         if self.mixes and x.ndim == 5:
             raise ValueError("cannot honour physics that mixes the channels of a volume")
+        if isinstance(physics, dinv.physics.Tomography):  # Otherwise even its backward pass is approximate.
+            physics = copy.copy(physics)
+            physics.adjoint_via_backprop = True
         leading = 2 if apart else 1
         super().__init__(
             lambda scenes: physics.A(scenes.reshape(x.shape)).flatten(0, leading - 1),
