@@ -18,6 +18,7 @@ from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._files import Picture, check_writable, read_image, write_image
+from nbadmm_torch._files.finer import on_finer_grid
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._restoration.restore import Restoration
 
@@ -72,10 +73,11 @@ class Job:
                 progress=lambda done: advance(done) if time.monotonic() > shown else None,
             )
         result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
-        restored = replace(picture, data=result.image.transpose(np.argsort(order)))
+        restored = on_finer_grid(picture, result.image.transpose(np.argsort(order)))
         write_image(target, restored, force=self.force, dtype=self.dtype)
         if figure is not None:
-            save_panels(figure, _panels(image, result), self.force)
+            alike = "exposure" not in self.maps and result.image.shape == image.shape
+            save_panels(figure, _panels(image, result, alike), self.force)
 
         values = {
             name: _plain(getattr(result, name), isinstance(self.maps.get(name), Picture))
@@ -104,10 +106,11 @@ class Job:
             return
         sizes, unit = self.psf.pixel_size, self.psf.unit
         for axis in sorted(sizes.keys() & picture.pixel_size.keys()):
-            if unit == picture.unit and not math.isclose(sizes[axis], picture.pixel_size[axis], rel_tol=0.02):
+            wanted = picture.pixel_size[axis] / self.options["upsample"]
+            if unit == picture.unit and not math.isclose(sizes[axis], wanted, rel_tol=0.02):
                 warnings.warn(
-                    f"the PSF's pixel size along {axis} is {sizes[axis]:g} {unit} but the image's is "
-                    f"{picture.pixel_size[axis]:g} {unit}; the PSF is not resampled",
+                    f"the PSF's pixel size along {axis} is {sizes[axis]:g} {unit} but the result's is "
+                    f"{wanted:g} {unit}; the PSF is not resampled",
                     stacklevel=2,
                 )
                 return
@@ -153,19 +156,22 @@ def _plain(value: Any, is_map: bool) -> Any:
     return "map" if is_map else np.squeeze(value).tolist()
 
 
-def _panels(image: np.ndarray, result: Restoration) -> list[Panel]:
-    """The middle plane of a stack, thinned to what a picture can show."""
-    stride = slice(None, None, max(image.shape[-2:]) // 2048 + 1)
-    at = (*(size // 2 for size in image.shape[:-2]), stride, stride)
-    fields = image, result.image, result.fitted, result.gain, result.offset, result.r
-    measured, scene, fitted, gain, offset, r = (
-        np.broadcast_to(x, image.shape)[at].astype(float) for x in fields
-    )
+def _panels(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel]:
+    """The middle plane of a stack, thinned to what a picture can show. `alike` units share a grey scale."""
+
+    def plane(stack: np.ndarray) -> np.ndarray:
+        stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
+        return stack[*(size // 2 for size in stack.shape[:-2]), stride, stride].astype(float)
+
+    fields = image, result.fitted, result.gain, result.offset, result.r
+    measured, fitted, gain, offset, r = (plane(np.broadcast_to(x, image.shape)) for x in fields)
+    scene = plane(result.image)
     mean = ((fitted - offset) / gain).clip(1e-3)
     residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r)
     low, high = np.percentile(scene, [0, 99.9])
+    limits = (low, high) if alike else tuple(np.nanpercentile(measured, [0, 99.9]))
     return [
-        ("Input", measured, (low, high)),
+        ("Input", measured, limits),
         ("Restored", scene, (low, high)),
         ("Residuals / noise", residuals, (-4, 4)),
     ]

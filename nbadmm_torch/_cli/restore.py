@@ -35,6 +35,12 @@ def restore(
     mask: Annotated[
         Path | None, _option(_DATA, "A file that is 0 or NaN where pixels were not observed.")
     ] = None,
+    exposure: Annotated[
+        str | None, _option(_DATA, "An exposure map or flat field, 0 where unobserved: a file or a number.")
+    ] = None,
+    upsample: Annotated[
+        int, _option(_DATA, "Restore on a grid this many times finer. The PSF is given on that grid.", min=1)
+    ] = 1,
     frames: Annotated[Path | None, _option(_DATA, "Repeated frames, to measure the noise on.")] = None,
     ndim: Annotated[
         int | None, _option(_DATA, "3 treats Z as depth even without a PSF.", min=2, max=3)
@@ -60,7 +66,7 @@ def restore(
 
     batch = source.is_dir()
     targets = _targets_in(source, output, picture) if batch else {source: (output, picture)}
-    read = [*targets, psf, mask, frames, model, *(Path(v) for v in (gain, offset, background) if v)]
+    read = [*targets, psf, mask, frames, model, *(Path(v) for v in (gain, offset, background, exposure) if v)]
     _check_apart(read, [report, *(path for pair in targets.values() for path in pair)], source, output)
     if batch:
         for folder in filter(None, (output, picture)):
@@ -83,8 +89,9 @@ def restore(
         "saturation": saturation,
         "boundary": boundary,
         "tile": tile,
+        "upsample": upsample,
     }
-    maps = {"gain": gain, "offset": offset, "background": background, "mask": mask}
+    maps = {"gain": gain, "offset": offset, "background": background, "mask": mask, "exposure": exposure}
     mapped = not shared.same_file(source, output)
     job = Job(
         options=options | {"regulariser": regulariser},

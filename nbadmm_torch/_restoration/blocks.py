@@ -44,7 +44,7 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     if repeated:
         detail, values = np.diff(values, axis=0) / np.sqrt(2), (values[1:] + values[:-1]) / 2
         valid = valid[1:] & valid[:-1]
-    values, detail, valid = _blocks(values), _blocks(detail), _blocks(valid)
+    values, detail, valid = blocks_of(values), blocks_of(detail), blocks_of(valid)
     share = valid.mean((1, 2))
     usable = share == 1 if (share == 1).sum() > 0.25 * (share > 0).sum() else share > 0.3
     values, detail, valid, share = values[usable], detail[usable], valid[usable], share[usable]
@@ -137,7 +137,7 @@ def _spreads(energy: np.ndarray, bins: list[np.ndarray]) -> list[float]:
 
 def block_means(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The mean of each block that is valid throughout."""
-    return _blocks(values)[_blocks(valid).all((1, 2))].mean((1, 2), np.float64)
+    return blocks_of(values)[blocks_of(valid).all((1, 2))].mean((1, 2), np.float64)
 
 
 def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -151,7 +151,7 @@ def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np
     return ranked[:kept]
 
 
-def _blocks(planes: np.ndarray) -> np.ndarray:
+def blocks_of(planes: np.ndarray) -> np.ndarray:
     rows, columns = (size // SIDE for size in planes.shape[-2:])
     planes = planes.reshape(-1, *planes.shape[-2:])[:, : rows * SIDE, : columns * SIDE]
     return planes.reshape(len(planes), rows, SIDE, columns, SIDE).swapaxes(2, 3).reshape(-1, SIDE, SIDE)

@@ -7,10 +7,13 @@ import numpy as np
 
 from nbadmm_torch._restoration.blocks import Curve, curve_of
 from nbadmm_torch._restoration.counting import Counting
+from nbadmm_torch._restoration.exposure import Levelled, levelled
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.inspection import Inspection
 from nbadmm_torch._restoration.noise import Noise, fit_noise
 from nbadmm_torch._restoration.setup import Setup
+
+_LARGE_UNIT = 1e3  # A mean exposure that costs the scene three of the seven digits of float32.
 
 
 class Calibration(NamedTuple):
@@ -38,9 +41,15 @@ def calibrate(found: Inspection, setup: Setup) -> Calibration:
             if offset is None:
                 notes.append("an offset cannot be estimated under a map of gain; it is taken as 0")
             values, gain, offset = values / gain, 1.0, 0.0
-    curve = curve_of(values, valid, repeated=setup.repeats is not None)
-    given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)))
+    even = Levelled(values, valid)
+    if np.ndim(sample.exposure) and setup.repeats is None:  # The differences of repeats have no pattern.
+        background = 0.0 if sample.background is None else sample.background
+        background = background / sample.gain if np.ndim(sample.gain) else background
+        even = levelled(values, valid, sample.exposure, background, offset)
+    curve = curve_of(even.values, even.valid, repeated=setup.repeats is not None)
+    given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)) / even.spread)
     noise, doubt = fit_noise(curve, values[valid], given)
+    noise = noise._replace(r=noise.r and noise.r * even.spread)
     if doubt:
         notes.append(doubt)
     if curve.correlated:
@@ -49,6 +58,15 @@ def calibrate(found: Inspection, setup: Setup) -> Calibration:
             "allowed for, but faint, broad features may be noise".format(*curve.correlation)
         )
     counting = Counting.of(_completed(sample, noise), found.observed, curve.correlation, notes)
+    if (
+        np.max(sample.unit) > _LARGE_UNIT
+        and not counting.darkest
+        and np.any(_completed(sample, noise).offset)
+    ):
+        notes.append(
+            "the result is the scene per unit of exposure, plus the offset, which may swamp its digits; "
+            "subtract the offset first and give offset=0, or divide the exposure by its mean"
+        )
     return Calibration(noise, curve, counting, tuple(notes))
 
 

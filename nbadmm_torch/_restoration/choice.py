@@ -48,7 +48,7 @@ def choose(
     """
     sample = calibration.applied(found.sample)
     typical, spike_share = scale_of(sample, calibration.counting, setup)
-    solver = Solver(setup, typical, typical)
+    solver = Solver(setup, typical, typical, unit=float(np.mean(sample.unit)))
     if setup.regulariser == "deep":  # Told the noise, it is at its best.
         members: tuple[Member, ...] = (Member("deep", solver.natural_tau("deep")),)
     else:
@@ -66,9 +66,9 @@ def choose(
 
 def _search(found: Inspection, calibration: Calibration, solver: Solver, whole: bool) -> Search:
     sample, counting, setup = calibration.applied(found.sample), calibration.counting, solver.setup
-    part = _part_to_search(found)
+    part = _part_to_search(found, _SEARCH_PIXELS / setup.shares)
     seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
-    seen = seen.hiding(spikes_in(seen, setup.psf))
+    seen = seen.hiding(spikes_in(seen, setup.detected_psf()))
     saturated = torch.from_numpy(found.saturated[part]).to(setup.device)
     if len(set(found.times)) > 1:
         own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
@@ -78,25 +78,26 @@ def _search(found: Inspection, calibration: Calibration, solver: Solver, whole: 
     return Search(solver, _holdout(seen, saturated, solver, counting.correlation))
 
 
-def _part_to_search(found: Inspection) -> np.ndarray:
+def _part_to_search(found: Inspection, budget: float) -> np.ndarray:
     """Windows from bright to dim, as many as the budget allows."""
     observed, space = found.observed, tuple(range(1, found.observed.ndim))
     sizes = observed.sum(space)
     usable = np.flatnonzero(sizes >= sizes.max() / 4)
     means = np.where(observed, found.sample.image, 0).sum(space, np.float64)[usable] / sizes[usable]
-    count = min(len(usable), math.ceil(_SEARCH_PIXELS / observed[0].size))
+    count = min(len(usable), math.ceil(budget / observed[0].size))
     return usable[means.argsort()[::-1][np.arange(count) * len(usable) // count]]
 
 
 def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: Correlation) -> Holdout:
     """Hide pixels if neighbours tell a pixel's light and not its noise. Otherwise hide photons."""
-    psf = solver.setup.psf
+    psf = solver.setup.detected_psf()
     if psf is None or psf.norm() > _SHARP or any(correlation):
         holdout = hidden_photons(seen, saturated, correlation)
     else:
         holdout = hidden_pixels(seen, saturated)
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + Defaults.of(scale, shown.ndim, 1).start_width
-    mean = smoothed(shown, width, solver.setup.geometry.boundary).relu() + shown.background
+    mean = shown.expected(smoothed(shown, width, solver.setup.geometry.boundary).relu())
     noise = (mean * (1 + shown.phi * mean)).sqrt().clamp(min=1)
-    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * scale.noise, noise)), noise)
+    usual = scale.noise * solver.setup.shares**0.5  # Of a whole pixel of the detector.
+    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * usual, noise)), noise)

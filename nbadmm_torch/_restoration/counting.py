@@ -1,6 +1,7 @@
 """Between an image's own units and the counts that the solver sees."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,18 +41,27 @@ class Counting:
             ndim=setup.ndim,
             mask=None if mask.all() else mask,
             background=background + self.pedestal + self.darkest,
+            exposure=frame.exposure / np.float64(frame.unit) if np.ndim(frame.exposure) else None,
+            relative=True,
+            upsample=setup.upsample,
         )
         return replace(seen, correlation=seen.counts.new_tensor([self.correlation]))
 
     def in_units(self, scene: Tensor, mean: Tensor, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """A scene and its expected counts, in the units of `frame`."""
+        n, dtype = len(scene) // len(mean), mean.new_empty(0, device="cpu").numpy().dtype
+        # The darkest counts are those that lift the offset to zero. A finer grid shares the offset out.
+        floor = 0.0 if self.darkest else frame.offset / n**scene.ndim
+        image = scene.cpu().numpy() * _finer(frame.gain / frame.unit, n) + _finer(floor, n)
+        fitted = (mean - self.pedestal).relu().cpu().numpy() * frame.gain + frame.offset
+        fitted = fitted.clip(0) if self.darkest else fitted  # Only round-off is cut.
+        return image.astype(dtype, copy=False), fitted.astype(dtype, copy=False)
 
-        def converted(counts: Tensor) -> np.ndarray:
-            array = counts.cpu().numpy()
-            values = (array * frame.gain + frame.offset).astype(array.dtype, copy=False)
-            return values.clip(0) if self.darkest else values  # Only round-off is cut.
 
-        return converted(scene + self.darkest), converted((mean - self.pedestal).relu())
+def _finer(values: Any, n: int) -> Any:
+    for axis in range(np.ndim(values)) if n > 1 else ():
+        values = values.repeat(n, axis)
+    return values
 
 
 def _counts(frame: Frame) -> np.ndarray:

@@ -24,6 +24,8 @@ class Frame:
     r: Any = None
     tau: Any = None
     alpha: Any = None
+    exposure: Any = None
+    unit: Any = 1.0  # The mean exposure. The solver's scene is in counts at that exposure.
 
     def maps(self) -> dict[str, Any]:
         return {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
@@ -61,8 +63,7 @@ class Frame:
         stride = max(1, round((self.image.size / 2**20) ** (1 / len(like))))
         coarse = self[(slice(None, None, stride),) * len(like)]
         values = np.asarray(coarse.image, np.float32)
-        seen = np.isfinite(values) & (True if coarse.mask is None else np.asarray(coarse.mask, bool))
-        values = np.where(seen, values, -np.inf)
+        values = np.where(replace(coarse, image=values).observed(), values, -np.inf)
         values = np.minimum(values, np.roll(values, 1, -1))  # One hot pixel is no object.
         window = []
         for at, span, n in zip(
@@ -74,8 +75,15 @@ class Frame:
         return tuple(window)
 
     def observed(self) -> np.ndarray:
-        finite = np.isfinite(self.image)
-        return finite if self.mask is None else finite & np.asarray(self.mask, bool)
+        observed = np.isfinite(self.image)
+        for nonzero in (self.mask, self.exposure):
+            observed = observed if nonzero is None else observed & np.asarray(nonzero, bool)
+        return observed
+
+
+def finer(window: Window, n: int) -> Window:
+    """The same part of a grid that is `n` times finer."""
+    return tuple(slice(n * span.start, n * span.stop) for span in window)
 
 
 def stacked(samples: Sequence[Frame]) -> Frame:

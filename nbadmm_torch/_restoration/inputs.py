@@ -31,6 +31,7 @@ def as_array(value: Any, name: str) -> Any:
 
 _CHECKS: dict[str, Callable[[Tensor, str], object]] = {
     "mask": lambda values, _: as_mask(values),
+    "exposure": checks.check_nonnegative,
     "background": checks.check_nonnegative,
     "gain": checks.check_positive,
     "offset": checks.check_finite,
@@ -41,7 +42,7 @@ _CHECKS: dict[str, Callable[[Tensor, str], object]] = {
 
 
 def checked_arguments(given: dict[str, Any], image: Any, channel_axis: int | None) -> dict[str, Any]:
-    """Those that are not `None`, with the image's rank. The mask must come first."""
+    """Those that are not `None`, with the image's rank. The mask and the exposure must come first."""
     arguments: dict[str, Any] = {}
     for name, value in given.items():
         if value is None:
@@ -50,12 +51,18 @@ def checked_arguments(given: dict[str, Any], image: Any, channel_axis: int | Non
         try:
             _check(array, name)
         except ValueError:
-            if name in ("mask", "alpha") or is_lazy(array) or is_lazy(image):
+            if name in ("mask", "exposure", "alpha") or is_lazy(array) or is_lazy(image):
                 raise
-            array = _mended(array, name, np.isfinite(image) & np.asarray(arguments.get("mask", True), bool))
+            array = _mended(array, name, np.isfinite(image) & _wanted(arguments))
             _check(array, name)
         arguments[name] = array
     return arguments
+
+
+def _wanted(arguments: dict[str, Any]) -> np.ndarray:
+    """Where neither the mask nor the exposure is zero."""
+    mask, exposure = (np.asarray(arguments.get(name, True), bool) for name in ("mask", "exposure"))
+    return mask & exposure
 
 
 def _with_rank(array: Any, name: str, shape: tuple[int, ...], channel_axis: int | None) -> Any:
@@ -80,12 +87,13 @@ def _mended(array: np.ndarray, name: str, observed: np.ndarray) -> np.ndarray:
     return np.where(needed | usable, array, np.median(array[needed]))
 
 
-def count_unobserved(image: Any, mask: Any) -> int:
-    """Non-finite pixels that the mask does not already exclude. A Dask array is not read for this."""
-    if image.dtype.kind != "f" or is_lazy(image) or is_lazy(mask):
+def count_unobserved(image: Any, arguments: dict[str, Any]) -> int:
+    """Non-finite pixels that the arguments do not already exclude. A Dask array is not read for this."""
+    if image.dtype.kind != "f" or any(
+        map(is_lazy, (image, arguments.get("mask"), arguments.get("exposure")))
+    ):
         return 0
-    bad = ~np.isfinite(image)
-    return int((bad if mask is None else bad & np.asarray(mask, bool)).sum())
+    return int((~np.isfinite(image) & _wanted(arguments)).sum())
 
 
 def tile_shape(tile: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:

@@ -14,8 +14,10 @@ from nbadmm_torch._iteration.problem import Measurement, Problem, on_grid, per_i
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._iteration.start import smoothed, state_from
 from nbadmm_torch._iteration.unroll import unroll
+from nbadmm_torch._iteration.view import evened
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._layer.plan import defaults_of, plan_of
+from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._restoration import roughness
 from nbadmm_torch._restoration.setup import Setup
 
@@ -53,12 +55,13 @@ class Solver:
     typical: Scale  # Of the series, to which a member's τ refers. Scales here know of no PSF.
     scale: Scale  # Of the frames at hand, which may have bleached: one for all, or one each.
     alpha: float = 0.0
+    unit: float = 1.0  # The series' mean exposure.
 
     def natural_tau(self, kind: str) -> float:
         """The τ that theory or training suggests for the series."""
         layer = self.setup.model
         if layer is not None and layer.base_tau is not None:
-            return layer.base_tau.float().mean().item()
+            return layer.base_tau.float().mean().item() / self.unit
         return self._unit(kind, self.typical).item()
 
     @torch.no_grad()
@@ -85,7 +88,7 @@ class Solver:
             plan = plan_of(self._layer(member.kind), seen, scale, tau, self.alpha)
             problem, state = unroll(seen.hiding(saturated), plan, geometry)
             if saturated.any():
-                exceeded = problem.grid.crop(state.blurred) + seen.background > seen.counts
+                exceeded = seen.expected(problem.grid.crop(state.blurred)) > seen.counts
                 problem, state = unroll(seen.hiding(saturated & exceeded), plan, geometry)
             progress = Progress(state, None, len(plan.factor), True)
         else:
@@ -94,12 +97,14 @@ class Solver:
                 width = Defaults.of(scale, seen.ndim, _PHOTOGRAPHIC).start_width
                 image = problem.grid.mirror(smoothed(seen, width, geometry.boundary).relu())
                 start = Progress(state_from(image, problem))
-            bounds = problem.grid.pad(saturated.expand_as(seen.counts), False) if saturated.any() else None
+            bounds = None
+            if saturated.any():
+                bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
             redraw = functools.partial(_redrawn, member.kind, scale, bounds)
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
             progress = converge(start, problem, redraw, self.alpha, limits)
         scene, crop = progress.state.scene(), problem.grid.crop
-        return Fit(crop(scene), crop(problem.blur(scene)).relu() + seen.background, progress)
+        return Fit(crop(scene), seen.expected(crop(problem.blur(scene)).relu()), progress)
 
     def _unit(self, kind: str, scale: Scale) -> Tensor:
         scale = self._with_psf(scale)
@@ -110,7 +115,7 @@ class Solver:
         return scale.sharpness / scale.noise  # The noise in the likelihood's gradient.
 
     def _with_psf(self, scale: Scale) -> Scale:
-        norm = 1.0 if self.setup.psf is None else self.setup.psf.norm().item()
+        norm = self.setup.whole_blur().norm().item()
         return scale._replace(sharpness=torch.full_like(scale.level, norm))
 
     def _layer(self, kind: str) -> NBADMM:
@@ -119,11 +124,15 @@ class Solver:
 
 def _redrawn(kind: str, scale: Scale, bounds: Tensor | None, state: State, problem: Problem) -> Problem:
     if bounds is not None:
-        exceeded = bounds & (state.blurred + problem.background > problem.counts)
+        exceeded = bounds & (problem.binned(state.blurred) + problem.background > problem.counts)
         problem = problem._replace(counts=problem.counts.masked_fill(exceeded, -1))
-    problem = _REDRAWS[kind](state, problem, scale)
+    state, even = evened(state, problem)
+    maps = _REDRAWS[kind](state, even, scale)
+    problem = problem._replace(tau=maps.tau, knee=maps.knee)
     return (
-        roughness.conserving(state, problem, scale) if problem.otf is None and kind != "uniform" else problem
+        roughness.conserving(state, problem, even, scale)
+        if problem.otf is None and kind != "uniform"
+        else problem
     )
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.scale import Scale
 from nbadmm_torch._layer.deep import STRIDE
+from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._restoration.check import Evidence
 from nbadmm_torch._restoration.counting import Counting
-from nbadmm_torch._restoration.frame import Frame, Window
+from nbadmm_torch._restoration.frame import Frame, Window, finer
 from nbadmm_torch._restoration.members import Member, Solver
 from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.spikes import spikes_in
@@ -50,7 +51,7 @@ class Recipe:
 
     def applied(self, frame: Frame) -> Frame:
         """`frame` with the chosen τ and α in place of what was not given."""
-        tau = self.members[0].tau if frame.tau is None else frame.tau
+        tau = self.members[0].tau * frame.unit if frame.tau is None else frame.tau
         return replace(frame, tau=tau, alpha=self.solver.alpha if frame.alpha is None else frame.alpha)
 
     def following(self, sample: Frame) -> "Recipe":
@@ -61,26 +62,26 @@ class Recipe:
 
     def render(self, frame: Frame, kept: Window = ()) -> Rendering:
         """Restore `frame`, in which every number is filled in, and keep a part."""
-        frame = frame.in_memory()
+        frame, n = frame.in_memory(), self.setup.upsample
         whole = self.counting.measurement(frame, self.setup)
-        spikes = spikes_in(whole, self.setup.psf)
+        spikes = spikes_in(whole, self.setup.detected_psf())
         seen = whole.hiding(spikes)
         saturated = torch.from_numpy(frame.image >= self.saturation).to(self.setup.device)
         scene, mean, iterations, converged = self._blend(seen, saturated, frame)
         evidence = Evidence.of(seen.hiding(saturated), mean, self.counting.pedestal, kept)
         evidence = evidence._replace(iterations=iterations, converged=converged)
         if self.setup.psf is None and spikes.any():  # Nothing says that they are not real.
-            scene, mean = (
-                scene.where(~spikes, whole.counts - seen.background),
-                mean.where(~spikes, whole.counts),
-            )
+            light = (whole.counts - seen.background) / (1 if seen.exposure is None else seen.exposure)
+            scene = scene.where(repeated(~spikes, n), repeated(light / self.setup.shares, n))
+            mean = mean.where(~spikes, whole.counts)
         image, fitted = self.counting.in_units(scene[0], mean[0], frame)
-        return Rendering(image[kept], fitted[kept], evidence)
+        return Rendering(image[finer(kept, n)], fitted[kept], evidence)
 
     def _blend(self, seen: Measurement, saturated: Tensor, frame: Frame) -> _Blend:
         solver = replace(self.solver, alpha=frame.alpha or 0.0)
-        factor = seen.field(frame.tau / self.members[0].tau, "tau")
-        scene, mean = torch.zeros_like(seen.counts), torch.zeros_like(seen.counts)
+        factor = seen.field(frame.tau / (self.members[0].tau * frame.unit), "tau")
+        factor = repeated(factor, seen.upsample) if np.ndim(frame.tau) else factor
+        scene, mean = seen.counts.new_zeros(seen.batch, *seen.frame), torch.zeros_like(seen.counts)
         iterations, converged = 0, True
         for member in self.members:
             fit = solver.fit(seen, member, factor, saturated=saturated)
@@ -92,12 +93,12 @@ class Recipe:
 
     def overlap(self) -> tuple[int, ...]:
         """How far along each axis a pixel is noticeably affected by another."""
-        reach = 24 + math.ceil(16 * self.solver.scale.grain.item())
+        reach = math.ceil((24 + 16 * self.solver.scale.grain.item()) / self.setup.upsample)
         return tuple((reach + size + STRIDE - 1) // STRIDE * STRIDE for size in self.setup.psf_shape)
 
 
 def scale_of(sample: Frame, counting: Counting, setup: Setup) -> tuple[Scale, float]:
     """The scale of a sample's windows together, without the spikes, and the share of those."""
     seen = counting.measurement(sample.joined(), setup)
-    spikes = spikes_in(seen, setup.psf)
+    spikes = spikes_in(seen, setup.detected_psf())
     return Scale.of(seen.hiding(spikes)), spikes.float().mean().item()

@@ -38,7 +38,7 @@ class Restoration:
     input, so that `r` to `offset` can be passed back in. A map that was given is reported as it was given.
     """
 
-    image: Image  # The scene, without the background.
+    image: Image  # The scene, without the background: per unit of exposure, and on the finer grid if any.
     fitted: Image  # The expected measurement.
     r: Estimate
     tau: Estimate  # Of the leading regulariser; the others keep their ratio to it.
@@ -63,6 +63,8 @@ def restore(
     offset: Values | None = None,
     background: Values | None = None,
     mask: Values | None = None,
+    exposure: Values | None = None,
+    upsample: int = 1,
     boundary: Boundary | None = None,
     ndim: int | None = None,
     spacing: Sequence[float] | None = None,
@@ -85,13 +87,16 @@ def restore(
         alpha: From 0 to 1, for the AITV kinds. A learned regulariser adds it to its own schedule.
         background: Light that is not part of the scene, in the image's units above the offset.
         mask: True where a pixel was observed. NaN and infinite pixels never are.
+        exposure: A factor on the blurred scene, such as an exposure map or a flat field. Zero is unobserved.
+        upsample: The scene and `psf` lie on a grid this many times finer along every spatial axis.
+            A pixel of the image is the sum of a block. Maps stay on the image's grid.
         boundary: "open", as by default, or "periodic".
         spacing: The pixel size along each spatial axis.
         time_axis: An axis whose images share one set of estimates, so that their fluxes compare.
         regulariser: "auto" chooses, and may use a network; "classical" chooses among the kinds with none.
             Those are "smooth" (resolved objects), "points" (stars), and AITV as "uniform" or "local" (τ over
             the local noise). "deep" and "learned" are the shipped deep and guided layers. A layer of your
-            own also brings its PSF, boundary and spacing, unless you give them.
+            own also brings its PSF with its grid, its boundary and spacing, unless you give them.
         frames: Repeated exposures of a still scene on the same detector, to measure the noise on.
         saturation: The value at which the detector clips. By default a pile-up at the maximum reveals it.
         tile: The size of a tile. Dask arrays and images above 4096² always get tiles.
@@ -104,9 +109,11 @@ def restore(
     """
     with _on_the_cpu():
         model = regulariser if isinstance(regulariser, NBADMM) else None
+        upsample = checks.whole_number(upsample, "upsample")
         if model is None:
             checks.check_choice(regulariser, "regulariser", ("auto", "classical", *KINDS))
         else:
+            upsample = _upsample_with(model, psf, upsample)
             psf, ndim = (model.psf, ndim or model.ndim) if psf is None else (psf, ndim)
             boundary, spacing = boundary or model.boundary, model.spacing if spacing is None else spacing
         checks.check_boundary(boundary := "open" if boundary is None else boundary)
@@ -114,10 +121,11 @@ def restore(
         ndim = spatial_rank(kernel, ndim)
         array = inputs.as_array(image, "image")
         layout = Layout(array.shape, ndim, channel_axis, time_axis)
-        given = {"mask": mask, "background": background, "gain": gain, "offset": offset, "r": r, "tau": tau}
+        given = {"mask": mask, "exposure": exposure, "background": background}
+        given |= {"gain": gain, "offset": offset, "r": r, "tau": tau}
         arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
-        if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) > TILED_FROM):
-            tile = USUAL_TILE[ndim]
+        if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) * upsample**ndim > TILED_FROM):
+            tile = -(-USUAL_TILE[ndim] // upsample)
         setup = Setup(
             psf=kernel,
             ndim=ndim,
@@ -131,6 +139,7 @@ def restore(
             tile=None if tile is None else inputs.tile_shape(tile, ndim),
             dtype=torch.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else torch.float32,
             device=image.device if isinstance(image, Tensor) else torch.device("cpu"),
+            upsample=upsample,
         )
         outcomes, notes = _outcomes(array, arguments, layout, setup, progress or (lambda _: None))
         result = _assembled(outcomes, notes, layout, given)
@@ -140,6 +149,17 @@ def restore(
         scene, fitted = (torch.from_numpy(x).to(image.device) for x in (result.image, result.fitted))
         return replace(result, image=scene, fitted=fitted)
     return result
+
+
+def _upsample_with(model: NBADMM, psf: Values | None, upsample: int) -> int:
+    """A layer's own PSF holds only on the layer's own grid."""
+    if model.operator is not None:
+        raise ValueError("regulariser is a layer with an operator, which restore cannot use; call the layer")
+    if psf is not None or (model.psf is None and upsample > 1):
+        return upsample
+    if upsample not in (1, model.upsample):
+        raise ValueError(f"upsample is {upsample}, but the layer's PSF is for {model.upsample}; give a psf")
+    return model.upsample
 
 
 def _on_the_cpu() -> contextlib.AbstractContextManager[object]:
@@ -152,7 +172,7 @@ def _outcomes(
 ) -> tuple[list[Outcome], tuple[str, ...]]:
     """The outcome of every image, in the order of the leading axes, and the warnings."""
     outcomes, notes, groups = dict[Index, Outcome](), list[str](), layout.series()
-    if lost := inputs.count_unobserved(array, arguments.get("mask")):
+    if lost := inputs.count_unobserved(array, arguments):
         notes.append(f"{lost} pixels are NaN or infinite; they are treated as unobserved and filled in")
     for done, indices in enumerate(groups):
         series = [
@@ -169,7 +189,7 @@ def _outcomes(
         stretch(1.0)
     blank = [index for index, outcome in outcomes.items() if outcome.blank]
     if len(blank) == len(outcomes):
-        raise ValueError("image has no observed pixel: all are NaN or masked")
+        raise ValueError("image has no observed pixel: all are NaN or masked, or have no exposure")
     notes += [f"the image at {index} has no observed pixel; it is left at 0" for index in blank]
     return [outcomes[index] for index in sorted(outcomes)], tuple(dict.fromkeys(notes))
 

@@ -57,20 +57,24 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=knee)
 
 
-def conserving(state: State, problem: Problem, scale: Scale) -> Problem:
+def conserving(state: State, problem: Problem, even: Problem, scale: Scale) -> Problem:
     """For no blur: the same balance at each pixel, with the variance moved from the likelihood into τ.
 
     Smoothing then moves light between neighbours, where under the likelihood's weights it would lose some.
     The data term is least squares, which a weighted Poisson likelihood becomes on a high pedestal.
+    Only the variance of the `even` problem moves: a pixel exposed less than its neighbours still counts less.
     """
     blurred, level = state.blurred.relu(), per_image(scale.level, state.image)
     mean = blurred + problem.background
     pedestal = _PEDESTAL * (mean.maximum(problem.counts) + level)
+    weight = (mean + pedestal) / per_image(scale.noise.square(), mean)
+    if problem.exposure is not None:
+        weight *= (_noise(blurred, even, scale) / _noise(blurred, problem, scale)).square_()
     return problem._replace(
         counts=torch.where(problem.counts < 0, -1, problem.counts + pedestal),
         background=problem.background + pedestal,
-        weight=(mean + pedestal) / per_image(scale.noise.square(), mean),
-        tau=problem.tau * _noise(_cells(blurred), problem, scale).square_(),
+        weight=weight,
+        tau=problem.tau * _noise(_cells(blurred), even, scale).square_(),
     )
 
 
@@ -79,7 +83,7 @@ def _knee(scene: Tensor, problem: Problem) -> Tensor:
 
     So the knee falls away where the scene is that faint, and total variation flattens the noise.
     """
-    haze = _HAZE * (problem.background * (1 + problem.phi * problem.background)).sqrt()
+    haze = _HAZE * problem.over_exposure(problem.background * (1 + problem.phi * problem.background)).sqrt()
     scene = _cells(scene)
     return scene.square().div_(scene.add_(haze + torch.finfo(scene.dtype).eps)).mul_(_KNEE)
 
@@ -87,7 +91,8 @@ def _knee(scene: Tensor, problem: Problem) -> Tensor:
 def _noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:
     """The noise level at each pixel, over that of the image."""
     mean = blurred + (problem.background + _DARKEST * per_image(scale.level, blurred))
-    return mean.addcmul_(mean * problem.phi, mean).sqrt_().div_(per_image(scale.noise, blurred))
+    variance = problem.over_exposure(mean.addcmul_(mean * problem.phi, mean))
+    return variance.sqrt_().div_(per_image(scale.noise, blurred))
 
 
 def _cells(image: Tensor) -> Tensor:

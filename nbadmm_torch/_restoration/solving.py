@@ -10,7 +10,7 @@ import numpy as np
 from nbadmm_torch._extras import require
 from nbadmm_torch._layer.deep import STRIDE
 from nbadmm_torch._restoration.check import Evidence
-from nbadmm_torch._restoration.frame import Frame, Window
+from nbadmm_torch._restoration.frame import Frame, Window, finer
 from nbadmm_torch._restoration.inputs import is_lazy
 from nbadmm_torch._restoration.recipe import Recipe, Rendering
 
@@ -34,10 +34,11 @@ def solve(recipe: Recipe, frame: Frame, advance: Callable[[float], None]) -> Ren
         scene, fitted, parts = require("dask", "dask").compute(*_graph(recipe, frame, spans))
         return Rendering(scene, fitted, Evidence.total(parts))
     # With no cluster, a tile at a time is quickest, since each one uses every core.
-    scene, fitted = (np.empty(frame.image.shape, recipe.setup.array_dtype) for _ in range(2))
+    n, dtype = recipe.setup.upsample, recipe.setup.array_dtype
+    scene, fitted = (np.empty([k * size for size in frame.image.shape], dtype) for k in (n, 1))
     parts, count = [], np.prod(list(map(len, spans)))
     for part, kept, place in _tiles(frame, spans):
-        scene[place], fitted[place], evidence = recipe.render(part, kept)
+        scene[finer(place, n)], fitted[place], evidence = recipe.render(part, kept)
         parts.append(evidence)
         advance(len(parts) / count)
     return Rendering(scene, fitted, Evidence.total(parts))
@@ -49,8 +50,9 @@ def _graph(recipe: Recipe, frame: Frame, spans: list[list[Span]]) -> tuple[Any, 
     shared, blocks = dask.delayed(recipe, traverse=False), np.empty([2, *map(len, spans)], object)
     evidence = []
     for at, (part, kept, _) in zip(np.ndindex(blocks.shape[1:]), _tiles(frame, spans), strict=True):
-        task, shape = dask.delayed(Recipe.render)(shared, part, kept), tuple(s.stop - s.start for s in kept)
-        for index in range(2):
+        task = dask.delayed(Recipe.render)(shared, part, kept)
+        for index, window in enumerate((finer(kept, recipe.setup.upsample), kept)):
+            shape = tuple(span.stop - span.start for span in window)
             blocks[index, *at] = array.from_delayed(task[index], shape, recipe.setup.array_dtype)
         evidence.append(task[2])
     return array.block(blocks[0].tolist()), array.block(blocks[1].tolist()), evidence

@@ -16,7 +16,12 @@ def spikes_in(seen: Measurement, psf: Tensor | None) -> Tensor:
     """The pixels that stand far higher above their neighbours than blur and noise can explain."""
     weight = torch.ones_like(seen.counts) if seen.mask is None else seen.mask.to(seen.counts)
     support = _around(weight)
-    bound = _ALLOWANCE * _steepest(psf) * (_around(seen.counts) + 3) / support.clamp(min=1) + seen.background
+    bound = _ALLOWANCE * _steepest(psf) * (_around(seen.counts) + 3) / support.clamp(min=1)
+    if (
+        seen.exposure is not None
+    ):  # A pixel that was exposed more than its neighbours may be that much higher.
+        bound *= (seen.exposure * support / _around(weight * seen.exposure).clamp(min=1e-8)).clamp(min=1)
+    bound += seen.background
     spikes = (seen.counts > bound) & (support >= 3)
     if spikes.any():
         counts, bound, phi = (x.expand_as(spikes)[spikes] for x in (seen.counts, bound, seen.phi))

@@ -11,6 +11,7 @@ import numpy as np
 from nbadmm_torch._restoration.calibration import calibrate
 from nbadmm_torch._restoration.check import Evidence, check
 from nbadmm_torch._restoration.choice import choose
+from nbadmm_torch._restoration.exposure import with_unit
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.inspection import inspect, sample_of
 from nbadmm_torch._restoration.recipe import Rendering
@@ -39,6 +40,7 @@ def restore_series(
     series: Sequence[Frame], setup: Setup, advance: Advance
 ) -> tuple[list[Outcome], list[str]]:
     """The outcome of each frame, and the warnings."""
+    series = [with_unit(frame, setup.psf_shape) for frame in series]
     if (found := inspect(series, setup)) is None:
         return [Outcome(_with_placeholders(f), _blank(f, setup), 0.0, "none") for f in series], []
     calibration = calibrate(found, setup)
@@ -73,7 +75,8 @@ def within(advance: Advance, start: float, stop: float, done: float) -> None:
 def _blank(frame: Frame, setup: Setup) -> Rendering:
     """For a dropped frame in a stack."""
     zeros: np.ndarray = np.zeros_like(frame.image, setup.array_dtype)
-    return Rendering(zeros, zeros, Evidence(0, 0, 0, 0))
+    scene = np.zeros_like(zeros, shape=tuple(setup.upsample * size for size in zeros.shape))
+    return Rendering(scene, zeros, Evidence(0, 0, 0, 0))
 
 
 def _with_placeholders(frame: Frame) -> Frame:

@@ -154,3 +154,30 @@ def test_a_files_time_points_share_their_estimates(nbadmm):
     report = json.loads(Path("values.json").read_text())
     assert len(set(report["r"])) == len(set(report["tau"])) == 1
     assert report["chi2"] == pytest.approx([1] * 4, abs=0.2)
+
+
+def test_exposure_and_a_finer_grid(nbadmm):
+    exposure = np.linspace(0.5, 2, COUNTS.size).reshape(COUNTS.shape)
+    cards = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRPIX1": 10,
+        "CRPIX2": 4,
+        "CDELT1": -0.2,
+        "CDELT2": 0.2,
+    }
+    fits.writeto("in.fits", COUNTS, fits.Header(cards))
+    fits.writeto("exposure.fits", exposure)
+    np.save("psf.npy", PSF)
+    options = f"--psf psf.npy --exposure exposure.fits --upsample 2 {FIXED}"
+    nbadmm(f"restore in.fits -o out.fits --picture out.png {options}")
+    image, header = fits.getdata("out.fits", header=True)
+    expected = nb.restore(COUNTS, PSF, exposure=exposure, upsample=2, **SAME).image
+    np.testing.assert_allclose(image, expected, atol=1e-3)
+    assert [header[key] for key in ("CRPIX1", "CRPIX2", "CDELT1")] == [19.5, 7.5, -0.1]
+
+    save_stack("in.tif", np.stack([COUNTS] * 2), "ZYX")
+    nbadmm(f"restore in.tif -o out.tif {options}")
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages[0].resolution == pytest.approx((20, 20))
+        assert (file.series[0].shape, file.imagej_metadata["spacing"]) == ((2, 96, 112), pytest.approx(0.3))
