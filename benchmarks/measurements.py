@@ -1,7 +1,7 @@
 """`restore` under an exposure map and on binned pixels: python -m benchmarks.measurements DATA.
 
 Every case has the same photons, and all but the PSF and the map is estimated. The peers undo the map
-or the bins, either before restoring or after.
+or the bins, either before restoring or after. Interpolation hides the noise, so there it is given.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def scores(clean: Tensor, r: float, seed: int) -> dict[str, float]:
         "divided": [nb.restore(exposed / exposure, PSF).image, nb.restore(exposed, PSF).image / exposure],
         "upsample": [nb.restore(binned, PSF, upsample=2).image],
         "interpolated": [
-            nb.restore(enlarged(binned), PSF).image,
+            nb.restore(enlarged(binned), PSF, r=r, gain=1, offset=0).image,
             enlarged(nb.restore(binned, coarse_psf).image),
         ],
     }
@@ -53,14 +53,14 @@ def scores(clean: Tensor, r: float, seed: int) -> dict[str, float]:
     }
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
-    warnings.simplefilter("ignore")
+    data = parser.parse_args(arguments).data
     photographs = [PEAK * _middle(image) for image in load_folder(data / "bsds/paper").values()]
     for r in (math.inf, 10.0):
-        rows = [scores(clean, r, seed) for seed, clean in enumerate(photographs)]
+        with warnings.catch_warnings(action="ignore"):
+            rows = [scores(clean, r, seed) for seed, clean in enumerate(photographs)]
         means = ", ".join(f"{name} {np.mean([row[name] for row in rows]):.2f}" for name in rows[0])
         worst = (max(row["plain"] - row[name] for row in rows) for name in ("exposure", "upsample"))
         print(f"r = {r:g}, in dB: {means}; largest losses {{:.2f}} and {{:.2f}}".format(*worst), flush=True)

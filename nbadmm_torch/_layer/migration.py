@@ -31,10 +31,11 @@ def upgrade_state(state: dict[str, Any], prefix: str = "") -> None:
 
 def upgrade_layer(layer: nn.Module) -> None:
     """Parameters keep their identity and their order, for an optimiser that was stored with them."""
+    if not hasattr(layer, "upsample"):
+        vars(layer).update(upsample=1, operator=None)
     if hasattr(layer, "_defaults"):
         return
     vars(layer).update(_defaults=1, validate=True, prior=None, log_strength=None, _deep=None)
-    vars(layer).update(upsample=1, operator=None)
     for key, parameter in list(layer.named_parameters(recurse=False)):
         delattr(layer, key)
         if name := _LEARNED.get(key):

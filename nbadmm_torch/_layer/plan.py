@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._layer.module import NBADMM
 
 DEEP_NEEDS_BLUR = 'the deep model reads a PSF, so an operator needs model="guided" or a prior'
+_BINNED = 0.75  # Binned counts lack the finest noise. Told of all of it, the deep model smooths too much.
 _WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can reach zero or infinity.
 
 
@@ -53,7 +54,8 @@ def plan_of(
     if layer._deep is not None:
         if seen.operator is not None:
             raise ValueError(DEEP_NEEDS_BLUR)
-        denoisers = layer._deep.denoisers(seen, scale, tau / usual)
+        strength = tau / usual if seen.upsample == 1 else _BINNED * tau / usual
+        denoisers = layer._deep.denoisers(seen, scale, strength)
     elif layer.prior is not None and layer.log_strength is not None:
         log_strength = layer.log_strength.to(seen.counts).clamp(-_WIDEST_FACTOR, _WIDEST_FACTOR)
         denoisers = denoisers_of(layer.prior, log_strength, log_penalties, layer.validate)

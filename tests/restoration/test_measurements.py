@@ -41,7 +41,8 @@ def test_exposure_beats_dividing_by_it(regulariser, psf):
         divided = nb.restore((counts - 2).clip(0) / safe, psf, mask=exposure > 0, **options)
     assert psnr(found.image, TRUTH) > psnr(divided.image, TRUTH)
     assert found.image.sum() == pytest.approx(TRUTH.sum(), rel=0.02)
-    assert found.chi2 == pytest.approx(1, abs=0.2)
+    if psf is not None:  # Without blur, a fit follows some of the noise.
+        assert found.chi2 == pytest.approx(1, abs=0.2)
     np.testing.assert_allclose(found.fitted[40:43], 2)
 
 
