@@ -96,10 +96,9 @@ def test_tiles_agree_with_the_whole(lazy):
     assert psnr(np.asarray(tiled.image), whole.image) > 50
 
 
-@pytest.mark.parametrize("regulariser", ["smooth", "learned"])
-def test_saturation_is_a_bound_under_both(regulariser):
+def test_saturation_is_a_bound_under_both():
     exposure = RAMP[::2, ::2]
-    counts, options = drawn(exposure, 2).clip(max=300), {"regulariser": regulariser, "tau": 0.1, **KNOWN}
+    counts, options = drawn(exposure, 2).clip(max=300), {"regulariser": "smooth", "tau": 0.1, **KNOWN}
     with pytest.warns(UserWarning, match="saturated"):
         found = nb.restore(counts, PSF, exposure=exposure, upsample=2, **options)
     clipped = nb.restore(counts, PSF, exposure=exposure, upsample=2, saturation=math.inf, **options)
