@@ -34,7 +34,7 @@ def back_projected(seen: Measurement, problem: Problem, width: Tensor) -> Tensor
     assert operator is not None
     response = operator.response if seen.exposure is None else operator.response * seen.exposure
     level = seen.mean(seen.counts - seen.background) / seen.mean(response).clamp(min=1e-8)
-    flat = level.reshape(-1, *(1,) * seen.ndim).expand(-1, *seen.frame)
+    flat = level.reshape(-1, *(1,) * seen.ndim).expand(-1, *seen.frame).contiguous()
     blurred = per_image(level, response) * operator.response
     misfit = torch.where(problem.counts >= 0, problem.counts - problem.background - blurred, 0)
     if problem.exposure is not None:
