@@ -69,14 +69,20 @@ class Defaults(NamedTuple):
         tau, beta, width = rows[:, 0].exp(), rows[:, 1].exp(), rows[:, 4].exp()
         return Defaults(tau / scale.noise, beta / scale.noise.square(), width, rows[:, 2:4], rows[:, 5:])
 
-    def for_operator(self, strength: Tensor) -> "Defaults":
-        """Weaker penalties, which fall further with `strength`: τ over its default, per image.
+    def for_operator(self) -> "Defaults":
+        """Weaker penalties than the laws give, which suit a blur: its data say nothing of fine detail.
 
-        The laws suit a blur, whose data say nothing of fine detail. An operator's may say a little, and
-        penalties that outweigh that little stall the run.
+        An operator's may say a little, and penalties that outweigh that little stall the run.
         """
-        ratios = self.log_ratios - 0.5 + strength.clamp(0.01, 1.0).log()[:, None]
-        return Defaults(self.tau, self.beta / math.e, self.start_width, ratios, self.log_ramps)
+        return Defaults(self.tau, self.beta / math.e, self.start_width, self.log_ratios - 0.5, self.log_ramps)
+
+    def following(self, strength: Tensor) -> "Defaults":
+        """Edge and sign penalties that fall with `strength`: τ over its default, per image.
+
+        What the data cannot see moves by τ over those penalties in an iteration.
+        """
+        ratios = self.log_ratios + strength.clamp(0.01, 1.0).log()[:, None]
+        return Defaults(self.tau, self.beta, self.start_width, ratios, self.log_ramps)
 
     def log_penalties(self, iterations: int) -> Tensor:
         """The data, edge and sign penalties, of shape (iterations, batch, 3)."""

@@ -36,7 +36,9 @@ def plan_of(
     networks = guide if layer._deep is None else layer._deep
     tau = usual if tau is None else tau
     if seen.operator is not None:
-        defaults = defaults.for_operator((tau / usual).flatten(1).mean(1))
+        defaults = defaults.for_operator()
+    if seen.operator is not None or seen.upsample > 1:
+        defaults = defaults.following((tau / usual).flatten(1).mean(1))
     if layer.base_beta is not None:
         beta = layer.base_beta.to(seen.counts).reshape(1).expand(seen.batch)
         defaults = Defaults(defaults.tau, beta, *list(defaults)[2:])  # torch 2.6 cannot trace `_replace`.
