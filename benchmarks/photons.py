@@ -142,7 +142,9 @@ def defaults(options: argparse.Namespace) -> None:
     pictures = load_folder(options.data / "bsds/paper").values()
     cases["shake, 60000"] = [scenes.observed(6e4 * image.double().numpy(), psf, 0, rng) for image in pictures]
     rows = {
-        name: [np.mean([psnr(layer(s, v), s.truth, s.truth.max()) for s in group]) for v in (1, DEFAULTS)]
+        name: [
+            float(np.mean([psnr(layer(s, v), s.truth, s.truth.max()) for s in group])) for v in (1, DEFAULTS)
+        ]
         for name, group in cases.items()
     }
     print(table("Defaults", ["Version 1", f"Version {DEFAULTS}"], rows), end="\n\n")
