@@ -89,12 +89,12 @@ def _part_to_search(found: Inspection, budget: float) -> np.ndarray:
 
 
 def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: Correlation) -> Holdout:
-    """Hide pixels if neighbours tell a pixel's light and not its noise. Otherwise hide photons."""
+    """Hide pixels if blur lets neighbours tell a pixel's light. Otherwise hide photons."""
     psf = solver.setup.detected_psf()
-    if psf is None or psf.norm() > _SHARP or any(correlation):
+    if psf is None or psf.norm() > _SHARP:
         holdout = hidden_photons(seen, saturated, correlation)
     else:
-        holdout = hidden_pixels(seen, saturated)
+        holdout = hidden_pixels(seen, saturated, any(correlation))
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + Defaults.of(scale, shown.ndim, 1).start_width
     mean = shown.expected(smoothed(shown, width, solver.setup.geometry.boundary).relu())

@@ -12,6 +12,7 @@ from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._restoration.correlation import Correlation, at_lags
 
 _SHARE = 0.1  # Of the pixels, or of the photons.
+_PATCH = 5  # The side of what is hidden around a scored pixel, if the noise is correlated.
 _RIM = 5  # Pixels.
 _FAR = 6.0  # Standard deviations.
 
@@ -55,10 +56,15 @@ class Holdout:
         return (theirs.square() - ours.square()).sum().item() / max(spread, 1e-300)
 
 
-def hidden_pixels(seen: Measurement, saturated: Tensor) -> Holdout:
+def hidden_pixels(seen: Measurement, saturated: Tensor, correlated: bool) -> Holdout:
     """Hide some pixels. This needs no noise model, but is fair only where blur makes neighbours alike."""
-    hidden = torch.from_numpy(np.random.default_rng(0).random(seen.counts.shape) < _SHARE).to(saturated)
-    return _scoring(seen, seen.hiding(hidden), saturated, hidden, seen.counts)
+    draw = np.random.default_rng(0).random(seen.counts.shape)
+    scored = hidden = torch.from_numpy(draw < (3 * _SHARE / _PATCH**2 if correlated else _SHARE)).to(
+        saturated
+    )
+    if correlated:  # Neighbours would give the noise away, so they are hidden too.
+        hidden = _grown(scored, _PATCH // 2)
+    return _scoring(seen, seen.hiding(hidden), saturated, scored, seen.counts)
 
 
 def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlation) -> Holdout:
@@ -83,10 +89,14 @@ def _scoring(
 ) -> Holdout:
     """The rim of a saturated star is not scored, since it says only how the lost core was guessed."""
     if saturated.any():
-        rim = torch.nn.functional.max_pool2d(saturated.float(), 2 * _RIM + 1, 1, _RIM).bool()
+        rim = _grown(saturated, _RIM)
         scored = scored & ~(rim if rim.float().mean() < 0.5 else saturated)
     where = (scored if seen.mask is None else scored & seen.mask).flatten().nonzero()[:, 0]
     return Holdout(shown, saturated, where, truth.flatten()[where])
+
+
+def _grown(marks: Tensor, reach: int) -> Tensor:
+    return torch.nn.functional.max_pool2d(marks.float(), 2 * reach + 1, 1, reach).bool()
 
 
 def _uniform(seen: Measurement, correlation: Correlation) -> Tensor:

@@ -82,7 +82,9 @@ class Search:
             trailing = self.holdout.lead(rival.residual, smooth.residual) < _TRAILING
             if alone := self._points(rival, smooth) or (smooth if trailing else None):
                 return ((self._edges(alone.residual, _CLEAR) or alone).member,)
-            if wish == "auto" and (edges := self._edges(smooth.residual.lerp(rival.residual, share), 0.0)):
+            correlation = self.holdout.shown.correlation  # Hidden patches are few, and score unsteadily.
+            margin = _SIGNIFICANT if correlation is not None and correlation.any() else 0.0
+            if wish == "auto" and (edges := self._edges(smooth.residual.lerp(rival.residual, share), margin)):
                 return (edges.member,)
         blend = rival.member._replace(weight=share), smooth.member._replace(weight=1 - share)
         return tuple(sorted((member for member in blend if member.weight), key=lambda member: -member.weight))

@@ -87,3 +87,9 @@ def test_maps_and_whole_tiles_may_be_unknown_where_nothing_was_observed():
     assert np.isfinite(tiled).all()
     clean = scene(96, 400)[:, :130]
     assert psnr(tiled[:, :130], clean) == pytest.approx(psnr(whole[:, :130], clean), abs=0.1)
+
+
+def test_counts_that_were_smoothed_are_not_deblurred_into_noise():
+    clean, psf = photographs.camera()[100:292, 150:342] / 3, nb.gaussian_psf(13, 2)
+    image = ndimage.gaussian_filter(poisson(nb.blur(clean, psf).numpy()).astype(float), 1)
+    assert psnr(nb.restore(image, psf).image, clean) > psnr(image, clean) + 0.5
