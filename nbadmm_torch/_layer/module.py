@@ -257,7 +257,7 @@ class NBADMM(nn.Module):
         """A layer shipped in the package.
 
         "guided" has ten iterations, steered by two small networks that never write a pixel. "deep" has
-        six, with two U-Nets as denoisers: it is slower, and restores better. A larger τ smooths more in both.
+        six, with two U-Nets as denoisers: slower, and better without blur. In both, more τ smooths more.
 
         `options` are the constructor's, except those that the training fixed: `iterations`, `alpha`,
         `sigma` and `adaptive`.

@@ -8,7 +8,7 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
-from benchmarks import defaults, learning, memory, photons, restoring, speed
+from benchmarks import deep, defaults, learning, memory, photons, restoring, speed
 from benchmarks import measured as measured_frames
 from tests.scenes import PSF, measured, scene
 
@@ -46,6 +46,7 @@ def folder(tmp_path):
         (speed, "--quick", "restore without"),
         (memory, "--quick", "training"),
         (learning, "{}/bsds --quick", "pretrained gains"),
+        (deep, "{0}/bsds/paper --quick --output {0}", "Saved in"),
         (restoring, "{}", "wide field"),
         (photons, "volumes sky family --quick --output {}", "| Mean"),
         (measured_frames, "{} val", "| radar"),

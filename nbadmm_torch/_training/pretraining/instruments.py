@@ -101,13 +101,14 @@ def _correlated(noise: Tensor, probability: float) -> tuple[Tensor, Tensor]:
     """With that probability, filter white noise along the last two axes, keeping its variance."""
     if not chance(probability):
         return noise, torch.zeros(2)
-    width, power, correlation = uniform(0.4, 1.3), uniform(1.1, 2.4), []
+    width, power, correlation = uniform(0.4, 1.2), uniform(1.1, 2.6), []
+    distance = torch.arange(-7, 8).abs()
+    tail = max(uniform(-0.06, 0.14), 0) * (-distance / 3).exp()  # Measured noise often has one.
     for axis in (-2, -1):
-        own = width * uniform(0.85, 1.1) if chance(0.7) else uniform(0.2, 1.3)
-        taps = functional.normalize(
-            (-((torch.arange(-3, 4).abs() / own) ** power)).clamp(min=-30).exp(), dim=0
-        )
-        noise = torch.stack([noise.roll(shift, axis) for shift in range(-3, 4)], -1) @ taps
+        own = width * uniform(0.85, 1.1) if chance(0.7) else uniform(0.2, 1.2)
+        core = (-((distance / own) ** power)).clamp(min=-30).exp()
+        taps = functional.normalize(core + own * tail, dim=0)
+        noise = torch.stack([noise.roll(shift, axis) for shift in range(-7, 8)], -1) @ taps
         correlation.append(taps[1:] @ taps[:-1])
     return noise, torch.stack(correlation)
 

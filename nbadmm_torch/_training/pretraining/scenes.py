@@ -119,9 +119,9 @@ def dead_leaves(shape: Shape) -> Tensor:
     return softened(torch.from_numpy(scene).relu(), log_uniform(0.3, 1))
 
 
-def softened(image: Tensor, width: float) -> Tensor:
-    """Under a Gaussian, which is half as wide across slices."""
-    for axis, size in enumerate(image.shape):
+def softened(image: Tensor, width: float, ndim: int = 3) -> Tensor:
+    """Under a Gaussian along the last `ndim` axes at most. It is half as wide across slices."""
+    for axis, size in list(enumerate(image.shape))[-ndim:]:
         offsets = torch.arange(size) - torch.arange(size)[:, None]
         exponent = -0.5 * (offsets / (width / 2 if image.ndim - axis == 3 else width)).square()
         weights = exponent.masked_fill(exponent < -12, -math.inf).softmax(0)
