@@ -53,7 +53,8 @@ def run_denoised(
             else:
                 image, memory = denoiser(*shown, memory)
             kept = (image - state.image).contiguous()
-            state, removed = state._replace(sign_dual=kept), state.sign_dual - kept
+            removed = state.sign_dual - kept
+            state = State(state.image, state.blurred, state.data_dual, state.edge_dual, kept)
     return Denoised(state, removed, memory)
 
 

@@ -45,7 +45,9 @@ def unroll(
     rates = rates_of(plan.factor, plan.alpha, torch.cat([logs[:1], logs[:-1]]), logs)
     start = problem.grid.mirror(_start(seen, problem, plan, geometry) if init is None else init)
 
-    updates = updates_for(backend, problem, start, rates[0].prior, *plan.weights, opaque=len(plan.denoisers) > 0)
+    updates = updates_for(
+        backend, problem, start, rates[0].prior, *plan.weights, opaque=len(plan.denoisers) > 0
+    )
 
     def advanced(now: Denoised, problem: Problem, first: int, last: int) -> Denoised:
         for a, b in [(first, last)] if scenes is None else [(k, k + 1) for k in range(first, last)]:

@@ -22,7 +22,8 @@ def check_prior(prior: object) -> None:
 def making_room(defaults: Defaults) -> Defaults:
     """Half as much AITV, and a firmer hold on p = f: under a weak one, the denoiser has little say."""
     edge, sign = defaults.log_ratios.unbind(-1)
-    return defaults._replace(tau=defaults.tau / 2, log_ratios=torch.stack([edge, sign + 2], -1))
+    log_ratios = torch.stack([edge, sign + 2], -1)
+    return Defaults(defaults.tau / 2, defaults.beta, defaults.start_width, log_ratios, defaults.log_ramps)
 
 
 def denoisers_of(
@@ -62,7 +63,8 @@ def _denoise(
 
 def _called(prior: nn.Module, image: Tensor, sigma: Tensor) -> Tensor:
     """The module works in the precision of its weights."""
-    dtype = next((p.dtype for p in prior.parameters() if p.is_floating_point()), image.dtype)
+    dtypes = [p.dtype for p in prior.parameters() if p.is_floating_point()]
+    dtype = dtypes[0] if dtypes else image.dtype
     result = prior(image.to(dtype), sigma.to(dtype))
     if not isinstance(result, Tensor):
         raise TypeError(f"prior must return a tensor, got {type(result).__name__}")
