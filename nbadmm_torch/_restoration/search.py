@@ -4,12 +4,14 @@ What was held out scores the blurred fit, which says little about sharpness. So 
 blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nbadmm_torch._iteration.converge import Limits, Progress
@@ -73,21 +75,24 @@ class Search:
             return (self.first({"auto": "deep", "classical": "local"}.get(wish, wish)),)
         if wish in KINDS:
             return (self._tuned(self.first(wish)).member,)
+        blurred, lead = self.solver.setup.psf is not None, self.holdout.lead
         smooth = self._tuned(self.first("smooth"))
         advance(0.5)
-        rival = self._tuned(self.first("deep" if wish == "auto" else "local"))
+        kinds = ("local",) if wish == "classical" else ("deep", "learned") if blurred else ("deep",)
+        rivals = [self._tuned(self.first(kind)) for kind in kinds]
         advance(0.7)
-        share = self._share(rival, smooth)
-        if self.solver.setup.psf is not None:
-            trailing = self.holdout.lead(rival.residual, smooth.residual) < _TRAILING
-            if alone := self._points(rival, smooth) or (smooth if trailing else None):
-                return ((self._edges(alone.residual, _CLEAR) or alone).member,)
-            correlation = self.holdout.shown.correlation  # Hidden patches are few, and score unsteadily.
-            margin = _SIGNIFICANT if correlation is not None and correlation.any() else 0.0
-            if wish == "auto" and (edges := self._edges(smooth.residual.lerp(rival.residual, share), margin)):
-                return (edges.member,)
-        blend = rival.member._replace(weight=share), smooth.member._replace(weight=1 - share)
-        return tuple(sorted((member for member in blend if member.weight), key=lambda member: -member.weight))
+        if blurred:
+            rivals = [rival for rival in rivals if lead(rival.residual, smooth.residual) > _TRAILING]
+        members, residual = self._mixed(smooth, rivals)
+        if not blurred:
+            return members
+        if points := self._points(smooth, residual):
+            members, residual = (points.member,), points.residual
+        # A blend with a layer is total variation already, so any lead will do, unless few patches gave it.
+        correlation = self.holdout.shown.correlation
+        steady = rivals and not points and (correlation is None or not correlation.any())
+        edges = self._edges(residual, 0.0 if steady else _CLEAR)
+        return members if edges is None else (edges.member,)
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
@@ -96,14 +101,19 @@ class Search:
         sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
         return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
 
-    def _share(self, rival: Trial, smooth: Trial) -> float:
-        """The rival's part of the best blend that keeps the flux, in quarters, which cannot overfit."""
-        ours, theirs = self.holdout.comparable([smooth.residual, rival.residual])
-        allowed = abs(smooth.excess) + _FALSE_FLUX
-        shares = [
-            s for s in (1, 0.75, 0.5, 0.25, 0) if abs(s * rival.excess + (1 - s) * smooth.excess) <= allowed
-        ]
-        return min(shares, key=lambda share: ours.lerp(theirs, share).square().sum().item())
+    def _mixed(self, smooth: Trial, rivals: list[Trial]) -> tuple[tuple[Member, ...], Tensor]:
+        """The best blend that keeps the flux, and its residuals. Quarters are too coarse to overfit."""
+        trials = [*rivals, smooth]
+        residuals, excess = [trial.residual for trial in trials], np.array([trial.excess for trial in trials])
+        rows = self.holdout.comparable(residuals).numpy()
+        choices = itertools.combinations_with_replacement(range(len(trials)), 4)
+        blends = [np.bincount(choice, minlength=len(trials)) / 4 for choice in choices]
+        faithful = [w for w in blends if abs(w @ excess) <= abs(smooth.excess) + _FALSE_FLUX]
+        best = min(faithful, key=lambda w: np.square(w @ rows).sum())
+        members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
+        return tuple(sorted(members, key=lambda m: -m.weight)), torch.from_numpy(best) @ torch.stack(
+            residuals
+        )
 
     def _edges(self, best: Tensor, margin: float) -> Trial | None:
         """The trial of AITV, if it leads the `best` residuals so far, as it does on flat shapes.
@@ -116,7 +126,7 @@ class Search:
         sound = edges.member.tau > _CHASING * first.tau
         return edges if sound and self.holdout.lead(edges.residual, best) > margin else None
 
-    def _points(self, rival: Trial, smooth: Trial) -> Trial | None:
+    def _points(self, smooth: Trial, best: Tensor) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
         member, start, setup = self.first("points"), smooth.progress.afresh(), self.solver.setup
         member = member._replace(tau=max(member.tau, smooth.member.tau))
@@ -124,7 +134,7 @@ class Search:
         if lead(early.residual, smooth.residual) < 0:
             return None
         sharp = self._trial(member, early.progress, _FINALIST)
-        if lead(sharp.residual, rival.residual) < 0 or lead(sharp.residual, smooth.residual) < _CLEAR:
+        if lead(sharp.residual, best) < 0 or lead(sharp.residual, smooth.residual) < _CLEAR:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
