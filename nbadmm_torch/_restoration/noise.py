@@ -97,7 +97,8 @@ def _models(curve: Curve, values: np.ndarray, given: Noise, step: float | None, 
         grid = grid[grid <= low] if dispersed else grid
         models += [m._replace(freed=a + b + c + 0.2 * dispersed) for m in _fits(curve, gain, grid, phi)]
     if given.r is None and least >= zero:
-        models.append(_speckle(curve, given.gain or step, zero))
+        # Photons are not correlated, so under correlated noise a step is only the converter's.
+        models.append(_speckle(curve, given.gain or (None if curve.correlated else step), zero))
     return models
 
 

@@ -45,15 +45,14 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     """For stars. τ falls away where a source stands above its own blur, so that it keeps its flux.
 
     What does not, noise and nebulae alike, keeps the full τ. If no background was given, the sky is
-    part of the scene, and brightness counts from its level.
+    part of the scene, and the knee counts brightness from its level.
     """
     scene, blurred = state.scene(), state.blurred.relu()
     noise = _noise(_cells(blurred), problem, scale)
     glow = _glow(blurred) * per_image(scale.dilution < _DILUTE, scene)
-    scene, blurred = scene.sub_(glow), blurred.sub_(glow).relu_()
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
     excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
-    knee = _knee(scene.relu_(), problem._replace(background=problem.background + _FREE * glow))
+    knee = _knee(scene.sub_(glow).relu_(), problem._replace(background=problem.background + _FREE * glow))
     return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=knee)
 
 

@@ -36,8 +36,8 @@ _WALKS = {
     "deep": Walk(1.0, 2.0, range(1)),  # It was trained for the noise that it is told.
     # No resolved scene wants less than a third, at any exposure.
     "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
-    # Below 4 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
-    "points": Walk(4.0, 3.0, range(6), proof=4.0),
+    # Below 5 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
+    "points": Walk(5.0, 3.0, range(6), proof=4.0),
 }
 _AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
 # By the number of axes. The blurred fit settles long before the scene, except around very bright stars.
@@ -46,7 +46,8 @@ _FINALIST = Limits(0.005, 400)
 _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
-_FALSE_FLUX = 0.02  # The share of the light that it may add or lose, which hidden pixels barely notice.
+_FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
+_GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
@@ -72,7 +73,7 @@ class Search:
         """The members to use, the heaviest first."""
         wish = self.solver.setup.regulariser
         if len(self.holdout) < _FEWEST_SCORED:
-            return (self.first({"auto": "deep", "classical": "local"}.get(wish, wish)),)
+            return (self.first(wish if wish in KINDS else "local"),)
         if wish in KINDS:
             return (self._tuned(self.first(wish)).member,)
         blurred, lead = self.solver.setup.psf is not None, self.holdout.lead
@@ -110,6 +111,10 @@ class Search:
         blends = [np.bincount(choice, minlength=len(trials)) / 4 for choice in choices]
         faithful = [w for w in blends if abs(w @ excess) <= abs(smooth.excess) + _FALSE_FLUX]
         best = min(faithful, key=lambda w: np.square(w @ rows).sum())
+        denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
+        if denoising and self.solver.typical.grain > _GRAINY:
+            # Hidden photons take any noise that the model misses for detail, and would have it put back.
+            best = max(faithful, key=lambda w: w[0])
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
         return tuple(sorted(members, key=lambda m: -m.weight)), torch.from_numpy(best) @ torch.stack(
             residuals
