@@ -27,12 +27,21 @@ def test_the_deep_model_is_named_when_used_and_can_be_forced(psf):
 
 
 @pytest.mark.parametrize("psf", [PSF, None])
-@pytest.mark.parametrize("regulariser", ["classical", "smooth", "points", "local", "uniform"])
+@pytest.mark.parametrize("regulariser", ["classical", "smooth", "local", "uniform"])
 def test_no_network_runs_for_the_classical_kinds(monkeypatch, regulariser, psf):
     counts = measured(psf=psf, **SIZE)
     monkeypatch.setattr("nbadmm_torch._restoration.members._shipped", None)
     found = nb.restore(counts, psf, regulariser=regulariser)
     assert psnr(found.image, scene(**SIZE)) > psnr(counts, scene(**SIZE)) + 5
+
+
+@pytest.mark.parametrize("regulariser", ["classical", "points"])
+def test_no_network_runs_for_stars(monkeypatch, regulariser):
+    stars = torch.zeros(96, 96)
+    stars[12::24, 12::24] = 5000
+    monkeypatch.setattr("nbadmm_torch._restoration.members._shipped", None)
+    found = nb.restore(torch.poisson(nb.blur(stars, PSF) + 5), PSF, background=5, regulariser=regulariser)
+    assert found.image[stars > 0].mean() == pytest.approx(5000, rel=0.1)
 
 
 @pytest.mark.parametrize("regulariser", ["smooth", "local"])
