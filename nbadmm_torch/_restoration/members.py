@@ -28,6 +28,7 @@ WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
 _WARY = 1.2  # Correlated noise is measured only roughly, and the network keeps any that it is not told of.
+_MOST_TOLD = 0.5  # Told of a stronger correlation, it takes filaments in wide-field frames for noise.
 _PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
 
@@ -86,7 +87,7 @@ class Solver:
         following = self._unit(member.kind, self.scale) / self._unit(member.kind, self.typical)
         tau = member.tau * factor * per_image(following.to(seen.counts), seen.counts)
         if member.kind == "deep" and seen.correlation is not None and seen.correlation.any():
-            tau = tau * _WARY
+            tau, seen = tau * _WARY, replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
         if member.kind in _SHIPPED:
             plan = plan_of(self._layer(member.kind), seen, scale, tau, self.alpha)
             problem, state = unroll(seen.hiding(saturated), plan, geometry)
