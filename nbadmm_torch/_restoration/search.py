@@ -47,6 +47,7 @@ _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
 _FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
+_DARK = 0.1  # Mean counts. Below this a rival's haze, of up to 0.02 counts, would be much of the light.
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
@@ -79,7 +80,9 @@ class Search:
         blurred, lead = self.solver.setup.psf is not None, self.holdout.lead
         smooth = self._tuned(self.first("smooth"))
         advance(0.5)
-        kinds = ("local",) if wish == "classical" else ("deep", "learned") if blurred else ("deep",)
+        kinds = ["local"] if wish == "classical" else ["deep", "learned"] if blurred else ["deep"]
+        if self.solver.typical.level.item() < _DARK:
+            kinds = [] if blurred else ["local"]  # Only without blur does it keep the flux.
         rivals = [self._tuned(self.first(kind)) for kind in kinds]
         advance(0.7)
         if blurred:
