@@ -14,6 +14,7 @@ _HOMES = {
     "nb_nll": "_ops.likelihood",
     "sample_counts": "_ops.likelihood",
     "nb_prox": "_ops.nb_prox",
+    "optical_psf": "_psf.optics",
     "solve": "_iteration.solve",
     "Operator": "_iteration.operator",
     "NBADMM": "_layer.module",
@@ -25,7 +26,7 @@ _HOMES = {
 }
 __all__ = [
     "NBADMM", "Degrade", "ImageFolder", "Operator", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf",
-    "holdout_loss", "nb_nll", "nb_prox", "restore", "sample_counts", "solve",
+    "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "restore", "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.blur import blur, gaussian_psf
     from nbadmm_torch._ops.likelihood import nb_nll, sample_counts
     from nbadmm_torch._ops.nb_prox import nb_prox
+    from nbadmm_torch._psf.optics import optical_psf
     from nbadmm_torch._restoration.restore import restore
     from nbadmm_torch._training.data import Degrade, ImageFolder
     from nbadmm_torch._training.fit import fit

@@ -9,7 +9,7 @@ LEVELS = [
     {"_fused"},
     {"_iteration"},
     {"_layer"},
-    {"_files", "_physics"},
+    {"_files", "_physics", "_psf"},
     {"_restoration", "_training", "deepinv"},
     {"_cli"},
     {"__init__", "__main__"},

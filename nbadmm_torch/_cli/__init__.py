@@ -6,6 +6,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from nbadmm_torch._cli.demo import demo
+from nbadmm_torch._cli.psf import psf
 from nbadmm_torch._cli.restore import restore
 from nbadmm_torch._cli.shared import reporting
 from nbadmm_torch._cli.simulate import simulate
@@ -37,7 +38,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (demo, restore, train, simulate):
+for _command in (demo, restore, psf, train, simulate):
     app.command(cls=_Command)(reporting(_command))
 
 

@@ -3,7 +3,6 @@
 import json
 import math
 import time
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
+from nbadmm_torch._cli.psf_choice import PsfChoice
 from nbadmm_torch._files import Picture, check_writable, read_image, write_image
 from nbadmm_torch._files.finer import on_finer_grid
 from nbadmm_torch._ops.blur import spatial_rank
@@ -30,8 +30,7 @@ class Job:
     options: dict[str, Any]  # For `restore`, as they are.
     maps: dict[str, float | Picture]  # For `restore`, once their axes match the image's.
     reading: dict[str, Any]
-    psf: Picture | None
-    ndim: int | None
+    psf: PsfChoice
     spacing: list[float] | None
     dtype: str
     device: torch.device
@@ -53,17 +52,16 @@ class Job:
             check_figure(figure, self.force)
         picture, start = read_image(source, mapped=self.mapped, **self.reading), time.perf_counter()
         check_writable(target, picture, self.dtype)
-        psf = self._psf_for(picture)
-        ndim = self.ndim or self._rank(psf)
+        blur = self.psf.for_picture(picture)
+        ndim = blur.ndim or self._rank()
         order = shared.space_last(picture.axes, ndim)
         axes, image = "".join(picture.axes[axis] for axis in order), picture.data.transpose(order)
         if self.dtype == "float64":
             image = image.astype(np.float64)
-        self._compare_pixel_sizes(picture)
-        recorded = [picture.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
+        recorded = [blur.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
         spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
         options = self.options | {name: _aligned(name, value, axes) for name, value in self.maps.items()}
-        options |= {"psf": psf and _aligned_psf(psf, axes, ndim), "ndim": ndim, "spacing": spacing}
+        options |= {"psf": blur.psf, "ndim": ndim, "spacing": spacing}
         options["time_axis"] = axes.index("T") if "T" in axes else None
         with shared.progress_bar(source.name) as advance:
             shown = time.monotonic() + 2  # Quick work shows no bar.
@@ -86,34 +84,13 @@ class Job:
         summary = ", ".join(f"{name} {v:.4g}" for name, v in list(values.items())[:5] if isinstance(v, float))
         typer.echo(f"wrote {target} in {time.perf_counter() - start:.1f} s" + f" ({summary})" * bool(summary))
         files = {"input": str(source), "output": str(target), "version": nb.__version__, "axes": axes}
-        return files | values | {"spacing": spacing, "notes": list(result.notes)}
+        return (
+            files | values | {"spacing": spacing, "psf": blur.origin, "notes": [*blur.notes, *result.notes]}
+        )
 
-    def _psf_for(self, picture: Picture) -> Picture | None:
-        """Some programs label the planes of any stack as channels."""
-        if self.psf is None or self.psf.axes != "CYX" or (self.ndim != 3 and set(picture.axes) & set("CS")):
-            return self.psf
-        warnings.warn("the PSF's planes are labelled as channels; they are taken as depth", stacklevel=2)
-        return replace(self.psf, axes="ZYX")
-
-    def _rank(self, psf: Picture | None) -> int:
-        if psf is not None:
-            return len(psf.axes.removeprefix("C"))
+    def _rank(self) -> int:
         layer = self.options["regulariser"]
         return 2 if isinstance(layer, str) else spatial_rank(layer.psf, layer.ndim)
-
-    def _compare_pixel_sizes(self, picture: Picture) -> None:
-        if self.psf is None:
-            return
-        sizes, unit = self.psf.pixel_size, self.psf.unit
-        for axis in sorted(sizes.keys() & picture.pixel_size.keys()):
-            wanted = picture.pixel_size[axis] / self.options["upsample"]
-            if unit == picture.unit and not math.isclose(sizes[axis], wanted, rel_tol=0.02):
-                warnings.warn(
-                    f"the PSF's pixel size along {axis} is {sizes[axis]:g} {unit} but the result's is "
-                    f"{wanted:g} {unit}; the PSF is not resampled",
-                    stacklevel=2,
-                )
-                return
 
 
 def number_or_file(value: str | Path, mapped: bool) -> float | Picture:
@@ -139,17 +116,6 @@ def _aligned(name: str, value: float | Picture, axes: str) -> Any:
         return data.transpose(shared.space_last(value.axes, 2))
     data = data.transpose([value.axes.index(axis) for axis in axes if axis in value.axes])
     return data[tuple(slice(None) if axis in value.axes else None for axis in axes)]
-
-
-def _aligned_psf(psf: Picture, axes: str, ndim: int) -> np.ndarray:
-    """The PSF with its channels, if it has any, on the image's."""
-    if len(psf.axes.removeprefix("C")) != ndim:
-        raise ValueError(f"--ndim is {ndim}, but the PSF has the axes {psf.axes}")
-    if "C" not in psf.axes:
-        return psf.data
-    if not (channels := set(axes) & set("CS")):
-        raise ValueError(f"the PSF has channels, but the image has none: its axes are {axes}")
-    return psf.data[tuple(slice(None) if axis == min(channels) else None for axis in axes[:-ndim])]
 
 
 def _plain(value: Any, is_map: bool) -> Any:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nbadmm_torch._cli import shared
+from nbadmm_torch._cli import psf_options, shared
 
 
 def _option(panel: str, text: str, **settings: Any) -> Any:
@@ -19,8 +19,15 @@ _MODEL, _DATA, _FILES = "Estimated unless given", "The measurement", "Files"
 def restore(
     source: Annotated[Path, typer.Argument(metavar="IN", help="An image file, or a folder of them.")],
     output: shared.Output,
-    psf: shared.PsfFile = None,
+    psf: psf_options.Files = None,
     psf_sigma: shared.PsfSigma = None,
+    pixel_size: psf_options.PixelSize = None,
+    psf_pixel_size: psf_options.PsfPixelSize = None,
+    na: psf_options.Aperture = None,
+    wavelength: psf_options.Wavelength = None,
+    refractive_index: psf_options.Index = None,
+    pinhole: psf_options.Pinhole = None,
+    excitation: psf_options.Excitation = None,
     r: Annotated[float | None, _option(_MODEL, "The dispersion; inf is Poisson.")] = None,
     tau: Annotated[float | None, _option(_MODEL, "The weight of the regulariser.")] = None,
     alpha: Annotated[float | None, _option(_MODEL, "The isotropic weight, 0 to 1.")] = None,
@@ -66,7 +73,8 @@ def restore(
 
     batch = source.is_dir()
     targets = _targets_in(source, output, picture) if batch else {source: (output, picture)}
-    read = [*targets, psf, mask, frames, model, *(Path(v) for v in (gain, offset, background, exposure) if v)]
+    read = [*targets, *(psf or ()), mask, frames, model]
+    read += [Path(value) for value in (gain, offset, background, exposure) if value]
     _check_apart(read, [report, *(path for pair in targets.values() for path in pair)], source, output)
     if batch:
         for folder in filter(None, (output, picture)):
@@ -80,7 +88,7 @@ def restore(
 
     from nbadmm_torch._cli.device import usable_device
     from nbadmm_torch._cli.job import Job, number_or_file, write_report
-    from nbadmm_torch._cli.psf import read_psf
+    from nbadmm_torch._cli.psf_choice import PsfChoice
 
     options = {
         "r": r,
@@ -97,8 +105,15 @@ def restore(
         options=options | {"regulariser": regulariser},
         maps={name: number_or_file(value, mapped) for name, value in maps.items() if value is not None},
         reading={"max_bytes": int(min(2**32, max_gib) * 2**30), "hdu": hdu, "decimal": decimal},
-        psf=read_psf(psf, psf_sigma, ndim),
-        ndim=ndim,
+        psf=PsfChoice.of(
+            psf or (),
+            psf_sigma,
+            psf_options.Optics.given(na, wavelength, refractive_index, pinhole, excitation),
+            pixel_size=pixel_size,
+            psf_pixel_size=psf_pixel_size,
+            ndim=ndim,
+            upsample=upsample,
+        ),
         spacing=None if spacing is None else shared.numbers(spacing, "--spacing"),
         dtype=dtype,
         device=usable_device(device, dtype),

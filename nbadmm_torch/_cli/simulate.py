@@ -26,13 +26,13 @@ def simulate(
 
     import nbadmm_torch as nb
     from nbadmm_torch._atomic import check_output
-    from nbadmm_torch._cli.psf import read_one_psf
+    from nbadmm_torch._cli.psf_choice import read_one_psf
     from nbadmm_torch._files import check_writable, read_image, write_image
 
     check_output(output, force=force)
     shared.photographs_expected()
     picture = read_image(source, mapped=not shared.same_file(source, output))
-    kernel = read_one_psf(psf, psf_sigma)
+    kernel = read_one_psf(psf, psf_sigma, picture)
     dtype = "uint16" if output.suffix.lower() == ".png" else "float32"
     check_writable(output, picture, dtype)
     order = shared.space_last(picture.axes, 2 if kernel is None else kernel.ndim)

@@ -36,8 +36,8 @@ def test_z_is_depth_and_channels_stay_apart(nbadmm):
     stack = np.stack([np.stack([COUNTS, COUNTS * 9])] * 3)
     psf = nb.gaussian_psf((3, 5, 5), 1).numpy()
     save_stack("in.tif", stack, "ZCYX")
-    save_stack("psf.tif", psf, "ZYX", pixel=0.05)
-    assert "pixel size" in nbadmm(f"restore in.tif -o out.tif --psf psf.tif {FIXED}").stderr
+    save_stack("psf.tif", psf, "ZYX")
+    nbadmm(f"restore in.tif -o out.tif --psf psf.tif {FIXED}")
     with tifffile.TiffFile("out.tif") as file:
         assert (file.series[0].axes, file.imagej_metadata["spacing"]) == ("ZCYX", pytest.approx(0.3))
         expected = nb.restore(stack[:, 1], psf, spacing=(3, 1, 1), **SAME).image

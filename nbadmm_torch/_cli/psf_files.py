@@ -1,0 +1,125 @@
+"""A PSF as its file holds it, brought to the pixels of an image."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nbadmm_torch._cli.psf_sampling import Sampling, card
+from nbadmm_torch._extras import require
+from nbadmm_torch._files import Picture, read_image
+from nbadmm_torch._files.grey import grey_planes
+from nbadmm_torch._psf.base import without_base
+from nbadmm_torch._psf.resampling import resampled
+
+_ALIKE = 0.02  # Pixel sizes within this share of each other are the same.
+_CREDIBLE = (1 / 8, 64.0)  # The image's pixel over the PSF's. Beyond, one is a writer's default.
+
+
+@dataclass(frozen=True)
+class PsfFile:
+    """One image in a file. Its axes are YX or ZYX, after C if each channel has its own."""
+
+    name: str
+    picture: Picture
+    given_size: Mapping[str, float]
+
+    @property
+    def space(self) -> str:
+        return self.picture.axes.removeprefix("C")
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling.of(self.picture, self.given_size).along(self.space)
+
+    def factors(self, image: Sampling, upsample: int) -> dict[str, float]:
+        """The result's pixel over this one's, along the axes where that is known."""
+        known = image.finer(upsample).over(self.sampling)
+        if not known and (oversampling := card(self.picture, "OVERSAMP")):
+            return dict.fromkeys("YX", oversampling / upsample)
+        return known
+
+    def with_depth(self) -> "PsfFile":
+        return replace(self, picture=replace(self.picture, axes="ZYX"))
+
+    def kernels(self, image: Sampling, upsample: int, notes: list[str]) -> list[np.ndarray]:
+        """Each channel's PSF, on the result's pixels."""
+        data, own = self.picture.data, list[str]()
+        kernels = [without_base(kernel, own) for kernel in (data if "C" in self.picture.axes else [data])]
+        factors = {axis: f for axis, f in self.factors(image, upsample).items() if not _alike(f)}
+        wanted = image.finer(upsample).along(self.space)
+        sizes = f"its pixel size is {self.sampling} and the result's is {wanted}"
+        if not image.over(self.sampling):
+            if oversampling := card(self.picture, "OVERSAMP"):
+                sizes = f"it samples a detector's pixel {oversampling:g} times"
+                own.append("the image's pixels are taken to be the detector's; --pixel-size would settle it")
+            elif image.sizes and self.sampling.sizes:
+                own.append(f"{sizes}, which do not compare; it is not resampled")
+        if not all(_CREDIBLE[0] <= upsample * factor <= _CREDIBLE[1] for factor in factors.values()):
+            own.append(f"{sizes}, too far apart to believe; it is not resampled. Check --psf-pixel-size")
+        elif factors:
+            kernels = [resampled(kernel, [factors.get(axis, 1) for axis in self.space]) for kernel in kernels]
+            own.append(f"{sizes}, so it was resampled")
+        notes += [f"{self.name}: {note}" for note in own]
+        return kernels
+
+
+def read_psf_file(path: Path, given_size: Mapping[str, float]) -> list[PsfFile]:
+    """Every image that could be meant: a FITS file may hold several samplings."""
+    if len(hdus := _image_hdus(path)) < 2:
+        return [PsfFile(str(path), _as_psf(read_image(path, mapped=False), path), given_size)]
+    return [
+        PsfFile(f"{path}[{name}]", _as_psf(read_image(path, hdu=index, mapped=False), path), given_size)
+        for index, name in hdus.items()
+    ]
+
+
+def best_sampled(versions: list[PsfFile], image: Sampling, upsample: int, notes: list[str]) -> PsfFile:
+    """The one with the result's pixel size, or else the finest, which loses least in resampling."""
+    factors = [version.factors(image, upsample).get("X", 0.0) for version in versions]
+    if (
+        not any(factors)
+        and len({str(version.sampling) for version in versions if version.sampling.sizes}) > 1
+    ):
+        listed = ", ".join(f"{version.name} ({version.sampling})" for version in versions)
+        raise ValueError(
+            "the PSF has several samplings, and the image has no pixel size to choose by; "
+            f"give --pixel-size, or name one of {listed}"
+        )
+    best = next(filter(_alike, factors), max(factors))
+    chosen, *others = (version for version, factor in zip(versions, factors, strict=True) if factor == best)
+    if others:
+        rivals = ", ".join(version.name for version in others)
+        notes.append(f"{chosen.name} is used as the first of its kind; name {rivals} if that is meant")
+    return chosen
+
+
+def _alike(factor: float) -> bool:
+    return math.isclose(factor, 1, rel_tol=_ALIKE)
+
+
+def _image_hdus(path: Path) -> dict[int, str]:
+    """By number, what to call each image of a FITS file. A path that names its HDU is not a file."""
+    if not path.is_file() or not {".fits", ".fit", ".fts"} & set(Path(path.name.lower()).suffixes):
+        return {}
+    try:
+        with require("astropy.io.fits", "fits").open(path) as hdus:
+            names = {i: hdu.name for i, hdu in enumerate(hdus) if hdu.is_image and len(hdu.shape) >= 2}
+    except OSError:  # `read_image` says what is wrong with it.
+        return {}
+    unique = all(names.values()) and len(set(names.values())) == len(names)
+    return {index: name if unique else str(index) for index, name in names.items()}
+
+
+def _as_psf(picture: Picture, path: Path) -> Picture:
+    stacked = [a for a, n in zip(picture.axes, picture.data.shape, strict=True) if n > 1 and a not in "YXS"]
+    axes = "".join("C" if axis == "C" else "Z" for axis in stacked) + "YX"
+    if axes.count("Z") > 1:
+        raise ValueError(f"{path} has the axes {picture.axes}, but a PSF has YX or ZYX, and perhaps channels")
+    sizes = [picture.data.shape[picture.axes.index(axis)] for axis in (*stacked, "Y", "X")]
+    data = grey_planes(picture).reshape(sizes)
+    if axes == "ZCYX":
+        data, axes = data.swapaxes(0, 1), "CZYX"
+    return Picture(data, axes, picture.pixel_size, picture.unit, header=picture.header)

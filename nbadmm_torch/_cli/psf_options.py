@@ -1,0 +1,79 @@
+"""The options that describe a PSF. Nothing here imports torch."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nbadmm_torch._cli import shared
+
+_LIGHT = (100.0, 20_000.0)  # Nanometres. A wavelength in micrometres falls below.
+
+
+def _optics(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="A PSF from the optics")
+
+
+Files = Annotated[
+    list[Path] | None,
+    typer.Option("--psf", help="A file with the point spread function. Repeat it for each channel."),
+]
+PixelSize = Annotated[
+    str | None,
+    typer.Option(help="The image's, in µm or arcseconds: one size, or Z,Y,X. The file's by default."),
+]
+PsfPixelSize = Annotated[str | None, typer.Option(help="The same for the --psf files.")]
+Aperture = Annotated[float | None, _optics("The objective's numerical aperture.", "--na")]
+Wavelength = Annotated[str | None, _optics("Of the emission, in nm: one, or one per channel as 460,520.")]
+Index = Annotated[float | None, _optics("Of the immersion: 1 for air, 1.33 for water, 1.515 for oil.")]
+Pinhole = Annotated[float | None, _optics("For a confocal microscope: its diameter in Airy units.")]
+Excitation = Annotated[str | None, _optics("The confocal laser's wavelengths, in nm.")]
+
+
+@dataclass(frozen=True)
+class Optics:
+    na: float
+    refractive_index: float
+    pinhole: float | None
+    light: list[tuple[float, float | None]]  # Each channel's emission and excitation, in nanometres.
+
+    @staticmethod
+    def given(
+        na: float | None,
+        wavelength: str | None,
+        refractive_index: float | None,
+        pinhole: float | None,
+        excitation: str | None,
+    ) -> "Optics | None":
+        needed = {"--na": na, "--wavelength": wavelength, "--refractive-index": refractive_index}
+        if all(value is None for value in (*needed.values(), pinhole, excitation)):
+            return None
+        if na is None or wavelength is None or refractive_index is None:
+            missing = " and ".join(name for name, value in needed.items() if value is None)
+            raise ValueError(f"a PSF from the optics also needs {missing}")
+        emitted = _nanometres(wavelength, "--wavelength")
+        lasers = [None] if excitation is None else _nanometres(excitation, "--excitation")
+        if len(lasers) not in (1, len(emitted)):
+            raise ValueError("--excitation takes one wavelength, or as many as --wavelength has")
+        light = [(colour, lasers[i % len(lasers)]) for i, colour in enumerate(emitted)]
+        return Optics(na, refractive_index, pinhole, light)
+
+
+def pixel_sizes(text: str | None, option: str) -> dict[str, float]:
+    """The size along each axis that `text` speaks of."""
+    if text is None:
+        return {}
+    sizes = shared.numbers(text, option)
+    sizes *= 2 if len(sizes) == 1 else 1
+    if len(sizes) > 3 or not all(0 < size < math.inf for size in sizes):
+        raise ValueError(f"{option} takes one positive size, or Y,X or Z,Y,X; got {text!r}")
+    return dict(zip("ZYX"[-len(sizes) :], sizes, strict=True))
+
+
+def _nanometres(text: str, option: str) -> list[float]:
+    values = shared.numbers(text, option)
+    if not all(_LIGHT[0] <= value <= _LIGHT[1] for value in values):
+        raise ValueError(f"{option} is in nanometres, such as 520; got {text}")
+    return values
