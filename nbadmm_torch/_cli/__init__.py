@@ -1,5 +1,6 @@
 """The `nbadmm` command. Commands import torch only once they run, so that `--help` is instant."""
 
+from collections import Counter
 from typing import Any
 
 import typer
@@ -16,6 +17,14 @@ from nbadmm_torch._cli.train import train
 class _Command(TyperCommand):
     def get_params(self, ctx: Any) -> list[Any]:
         return _with_bare_flags(super().get_params(ctx))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Click would keep the last value of a repeated option, and drop the others without a word."""
+        *_, occurrences = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(occurrences).items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                ctx.fail(f"{option.opts[0]} takes one value, but is given {count} times.")
+        return super().parse_args(ctx, args)
 
 
 class _Group(TyperGroup):

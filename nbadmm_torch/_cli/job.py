@@ -1,8 +1,12 @@
 """Restoring one file: its axes and calibration in, the result and its record out."""
 
+import itertools
 import json
 import math
 import time
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,13 +20,20 @@ from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
+from nbadmm_torch._cli.maps import maps_for
 from nbadmm_torch._cli.psf_choice import PsfChoice
-from nbadmm_torch._files import Picture, check_writable, read_image, write_image
+from nbadmm_torch._cli.targets import check_nothing_lost, selected
+from nbadmm_torch._files import Picture, check_writable, open_images, read_image, write_draft
 from nbadmm_torch._files.finer import on_finer_grid
+from nbadmm_torch._files.lazy import in_memory, is_lazy
+from nbadmm_torch._files.source import Entry
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._restoration.restore import Restoration
 
 _REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser", "chi2")
+_ESTIMATING = 0.2  # Roughly its share of the work on a large image.
+
+Advance = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,8 @@ class Job:
     options: dict[str, Any]  # For `restore`, as they are.
     maps: dict[str, float | Picture]  # For `restore`, once their axes match the image's.
     reading: dict[str, Any]
+    series: int | None
+    batch: Collection[Path]  # Every file of the run, resolved.
     psf: PsfChoice
     spacing: list[float] | None
     dtype: str
@@ -46,58 +59,104 @@ class Job:
             job = replace(job, options=job.options | {"frames": read_image(frames, mapped=self.mapped).data})
         return job
 
-    def run(self, source: Path, target: Path, figure: Path | None) -> dict[str, Any]:
+    def run(self, source: Path, target: Path, figure: Path | None) -> dict[str, Any] | None:
+        """The record of the first image, with those of all as "series" if there are several.
+
+        `None` if the file's images are restored with another file of the batch.
+        """
         check_output(target, force=self.force)
         if figure is not None:
             check_figure(figure, self.force)
-        picture, start = read_image(source, mapped=self.mapped, **self.reading), time.perf_counter()
-        check_writable(target, picture, self.dtype)
+        records, panels, start = list[dict[str, Any]](), list[Panel](), time.monotonic()
+
+        def restored(number: int, image: Entry, advance: Advance) -> Picture:
+            picture = image.read()
+            check_writable(target, picture, self.dtype)
+            with _naming(f"image {number} of {source.name}") if len(images) > 1 else nullcontext():
+                picture, record = self._restore(picture, advance, panels if figure and not records else None)
+            records.append({"number": number, "name": image.name} | record if len(images) > 1 else record)
+            return picture
+
+        with ExitStack() as reading:
+            images = reading.enter_context(open_images(source, mapped=self.mapped, lazy=True, **self.reading))
+            if not (chosen := selected(source, images, self.series, self.batch)):
+                return None
+            check_nothing_lost(source, target, images, len(chosen), finer=self.options["upsample"] > 1)
+            with (
+                atomic_write(target, force=self.force) as draft,
+                shared.progress_bar(source.name, after=2) as advance,
+            ):
+                pictures = (
+                    restored(number, image, _stretch(advance, done / len(chosen), 1 / len(chosen)))
+                    for done, (number, image) in enumerate(chosen.items())
+                )
+                write_draft(draft, target, pictures, len(chosen), self.dtype)
+                reading.close()  # Windows does not replace a file that is open.
+        if figure is not None:
+            save_panels(figure, panels, self.force)
+
+        several = len(records) > 1
+        outcome = f" ({len(records)} images)" if several else _summary(records[0])
+        typer.echo(f"wrote {target} in {time.monotonic() - start:.1f} s{outcome}")
+        for record in records if several else ():
+            typer.echo(f"  {record['number']} {record['name']}".rstrip() + _summary(record))
+        files = {"input": str(source), "output": str(target), "version": nb.__version__}
+        return files | records[0] | ({"series": records} if several else {})
+
+    def _restore(
+        self, picture: Picture, advance: Advance, panels: list[Panel] | None
+    ) -> tuple[Picture, dict[str, Any]]:
+        """The result and its record. Its picture is added to `panels`."""
         blur = self.psf.for_picture(picture)
-        ndim = blur.ndim or self._rank()
+        ndim, notes = blur.ndim or self._rank(), list(blur.notes)
         order = shared.space_last(picture.axes, ndim)
         axes, image = "".join(picture.axes[axis] for axis in order), picture.data.transpose(order)
         if self.dtype == "float64":
-            image = image.astype(np.float64)
+            image = image.astype(np.float64, copy=False)
         recorded = [blur.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
         spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
-        options = self.options | {name: _aligned(name, value, axes) for name, value in self.maps.items()}
+        options = self.options | maps_for(picture, order, self.maps, notes)
         options |= {"psf": blur.psf, "ndim": ndim, "spacing": spacing}
         options["time_axis"] = axes.index("T") if "T" in axes else None
-        with shared.progress_bar(source.name) as advance:
-            shown = time.monotonic() + 2  # Quick work shows no bar.
-            result = nb.restore(
-                placed(image, self.device),
-                **options,
-                progress=lambda done: advance(done) if time.monotonic() > shown else None,
-            )
+        image = image if self.device.type == "cpu" else in_memory(image)
+        now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
+        result = nb.restore(placed(image, self.device), **options, progress=_stretch(advance, 0, now))
         result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
-        restored = on_finer_grid(picture, result.image.transpose(np.argsort(order)))
-        write_image(target, restored, force=self.force, dtype=self.dtype)
-        if figure is not None:
-            alike = "exposure" not in self.maps and result.image.shape == image.shape
-            save_panels(figure, _panels(image, result, alike), self.force)
+        if panels is not None:
+            panels += _panels(
+                image, result, "exposure" not in self.maps and result.image.shape == image.shape
+            )
 
+        scene = _reporting(result.image, _stretch(advance, now, 1 - now)) if now < 1 else result.image
         values = {
             name: _plain(getattr(result, name), isinstance(self.maps.get(name), Picture))
             for name in _REPORTED
         }
-        summary = ", ".join(f"{name} {v:.4g}" for name, v in list(values.items())[:5] if isinstance(v, float))
-        typer.echo(f"wrote {target} in {time.perf_counter() - start:.1f} s" + f" ({summary})" * bool(summary))
-        files = {"input": str(source), "output": str(target), "version": nb.__version__, "axes": axes}
-        return (
-            files | values | {"spacing": spacing, "psf": blur.origin, "notes": [*blur.notes, *result.notes]}
-        )
+        record = {
+            "axes": axes,
+            **values,
+            "spacing": spacing,
+            "psf": blur.origin,
+            "notes": [*notes, *result.notes],
+        }
+        return on_finer_grid(picture, scene.transpose(np.argsort(order).tolist())), record
 
     def _rank(self) -> int:
         layer = self.options["regulariser"]
         return 2 if isinstance(layer, str) else spatial_rank(layer.psf, layer.ndim)
 
 
-def number_or_file(value: str | Path, mapped: bool) -> float | Picture:
+@contextmanager
+def _naming(image: str) -> Iterator[None]:
+    """Say which of a file's images each warning, and an error, is about."""
     try:
-        return float(value) if isinstance(value, str) else read_image(value, mapped=mapped)
-    except ValueError:
-        return read_image(Path(value), mapped=mapped)
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except ValueError as error:
+        raise ValueError(f"{image}: {error}; --series restores one image alone") from error
+    finally:
+        for warning in caught:
+            warnings.warn(f"{image}: {warning.message}", warning.category, stacklevel=2)
 
 
 def write_report(path: Path, content: Any, force: bool) -> None:
@@ -107,15 +166,26 @@ def write_report(path: Path, content: Any, force: bool) -> None:
         draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
-def _aligned(name: str, value: float | Picture, axes: str) -> Any:
-    """A map with its axes in the image's order. Its unnamed axes count from the end."""
-    if not isinstance(value, Picture):
-        return value
-    data = np.nan_to_num(value.data) != 0 if name == "mask" else value.data
-    if not set(value.axes) <= set(axes) - {"Q"}:
-        return data.transpose(shared.space_last(value.axes, 2))
-    data = data.transpose([value.axes.index(axis) for axis in axes if axis in value.axes])
-    return data[tuple(slice(None) if axis in value.axes else None for axis in axes)]
+def _stretch(advance: Advance, start: float, length: float) -> Advance:
+    return lambda done: advance(start + length * done)
+
+
+def _reporting(scene: Any, advance: Advance) -> Any:
+    """A lazy scene that tells how much of it has been computed."""
+    done = itertools.count(1)
+
+    def counted(tile: np.ndarray) -> np.ndarray:
+        advance(min(next(done) / scene.npartitions, 1))
+        return tile
+
+    return scene.map_blocks(counted, meta=np.empty((0,) * scene.ndim, scene.dtype), name=f"told-{scene.name}")
+
+
+def _summary(record: dict[str, Any]) -> str:
+    values = ", ".join(
+        f"{name} {record[name]:.4g}" for name in _REPORTED[:5] if isinstance(record[name], float)
+    )
+    return f" ({values})" * bool(values)
 
 
 def _plain(value: Any, is_map: bool) -> Any:
@@ -127,7 +197,7 @@ def _panels(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel]:
 
     def plane(stack: np.ndarray) -> np.ndarray:
         stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
-        return stack[*(size // 2 for size in stack.shape[:-2]), stride, stride].astype(float)
+        return in_memory(stack[*(size // 2 for size in stack.shape[:-2]), stride, stride]).astype(float)
 
     fields = image, result.fitted, result.gain, result.offset, result.r
     measured, fitted, gain, offset, r = (plane(np.broadcast_to(x, image.shape)) for x in fields)

@@ -1,6 +1,5 @@
-"""`nbadmm restore`: its options, and which files it works on."""
+"""`nbadmm restore`: its options, and the run over its files."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +16,12 @@ _MODEL, _DATA, _FILES = "Estimated unless given", "The measurement", "Files"
 
 
 def restore(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="An image file, or a folder of them.")],
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="IN", help="An image file, or a folder of them. Any FITS file may be FILE[HDU]."
+        ),
+    ],
     output: shared.Output,
     psf: psf_options.Files = None,
     psf_sigma: shared.PsfSigma = None,
@@ -62,20 +66,24 @@ def restore(
     ] = None,
     dtype: Annotated[str, _option(_FILES, "float32, float64, uint16 or uint8. Never clips.")] = "float32",
     tile: Annotated[int | None, _option(_FILES, "Work in tiles of this size.", min=1)] = None,
-    hdu: Annotated[str | None, _option(_FILES, "The FITS extension of IN, by number or name.")] = None,
+    series: Annotated[
+        int | None, _option(_FILES, "Restore only this image of a file, counting from 0.", min=0)
+    ] = None,
+    hdu: Annotated[str | None, _option(_FILES, "The FITS extension of IN, such as 1, SCI or SCI,2.")] = None,
     decimal: Annotated[str | None, _option(_FILES, "The decimal mark of a text matrix: . or ,")] = None,
-    max_gib: Annotated[float, _option(_FILES, "Refuse an input that decodes to more.", min=0)] = 4.0,
+    max_gib: Annotated[float, _option(_FILES, "Never decode more of an input at once.", min=0)] = 4.0,
     device: shared.Device = "cpu",
     force: shared.Force = False,
 ) -> None:
     """Restore a file or a folder. Whatever is not given is estimated from each image."""
-    from nbadmm_torch._atomic import check_output
+    from nbadmm_torch._atomic import check_output, is_store
+    from nbadmm_torch._cli.targets import check_apart, in_place, output_file, targets_in
 
-    batch = source.is_dir()
-    targets = _targets_in(source, output, picture) if batch else {source: (output, picture)}
+    batch, output = source.is_dir() and not is_store(source), output_file(source, output)
+    targets = targets_in(source, output, picture) if batch else {source: (output, picture)}
     read = [*targets, *(psf or ()), mask, frames, model]
     read += [Path(value) for value in (gain, offset, background, exposure) if value]
-    _check_apart(read, [report, *(path for pair in targets.values() for path in pair)], source, output)
+    check_apart(read, [report, *(path for pair in targets.values() for path in pair)], source, output)
     if batch:
         for folder in filter(None, (output, picture)):
             folder.mkdir(parents=True, exist_ok=True)
@@ -87,7 +95,8 @@ def restore(
         raise ValueError("give --model or --regulariser, not both")
 
     from nbadmm_torch._cli.device import usable_device
-    from nbadmm_torch._cli.job import Job, number_or_file, write_report
+    from nbadmm_torch._cli.job import Job, write_report
+    from nbadmm_torch._cli.maps import read_map
     from nbadmm_torch._cli.psf_choice import PsfChoice
 
     options = {
@@ -100,11 +109,13 @@ def restore(
         "upsample": upsample,
     }
     maps = {"gain": gain, "offset": offset, "background": background, "mask": mask, "exposure": exposure}
-    mapped = not shared.same_file(source, output)
+    mapped = not in_place(source, output)
     job = Job(
         options=options | {"regulariser": regulariser},
-        maps={name: number_or_file(value, mapped) for name, value in maps.items() if value is not None},
+        maps={name: read_map(name, value, mapped) for name, value in maps.items() if value is not None},
         reading={"max_bytes": int(min(2**32, max_gib) * 2**30), "hdu": hdu, "decimal": decimal},
+        series=series,
+        batch={path.resolve() for path in targets},
         psf=PsfChoice.of(
             psf or (),
             psf_sigma,
@@ -124,7 +135,8 @@ def restore(
     entries = []
     for path, (target, figure) in targets.items():
         try:
-            entries.append(job.run(path, target, figure))
+            if entry := job.run(path, target, figure):
+                entries.append(entry)
         except shared.USER_ERRORS as error:
             if not batch:
                 raise
@@ -135,28 +147,3 @@ def restore(
     if failed := sum("error" in entry for entry in entries):
         typer.echo(f"restored {len(entries) - failed} of {len(entries)} files")
         raise typer.Exit(1)
-
-
-def _targets_in(folder: Path, output: Path, pictures: Path | None) -> dict[Path, tuple[Path, Path | None]]:
-    """Where each image of a folder, and its picture, are to go."""
-    from nbadmm_torch._files import default_output_name, images_in
-
-    names = {path: default_output_name(path) for path in images_in(folder)}
-    if output.resolve() == folder.resolve():
-        raise ValueError("the output folder must differ from the input folder")
-    for path in sorted(folder.iterdir()):
-        if path not in names and not path.name.startswith(".") and path.resolve() != output.resolve():
-            shared.say("warning", f"skipping {path}: {'a folder' if path.is_dir() else 'unsupported format'}")
-    clashing = {name for name, count in Counter(names.values()).items() if count > 1}
-    names |= {path: f"{path.name}.tif" for path, name in names.items() if name in clashing - {path.name}}
-    return {path: (output / name, pictures and pictures / f"{name}.png") for path, name in names.items()}
-
-
-def _check_apart(read: list[Path | None], written: list[Path | None], source: Path, output: Path) -> None:
-    """Even with --force, no file is written twice, and no input is replaced, except IN by its own result."""
-    targets = Counter(path.resolve() for path in written if path)
-    if max(targets.values()) > 1:
-        raise ValueError("--output, --report and --picture must name different files")
-    for path in filter(None, read):
-        if path.resolve() in targets and not path.resolve() == source.resolve() == output.resolve():
-            raise ValueError(f"{path} is an input, and would be overwritten")

@@ -1,6 +1,7 @@
 """What the commands have in common: options, messages and progress."""
 
 import functools
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,8 +49,11 @@ def photographs_expected() -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar on the terminal, and a function that takes the fraction done. Logs get every tenth."""
+def progress_bar(label: str, after: float = 0) -> Iterator[Callable[[float], None]]:
+    """A bar on the terminal, and a function that takes the fraction done.
+
+    Logs get every tenth instead, once the work has lasted `after` seconds.
+    """
     from rich.console import Console
     from rich.progress import Progress
 
@@ -59,20 +63,15 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
             task = bar.add_task(label.replace("[", r"\["), total=1)
             yield lambda done: bar.update(task, completed=done)
         return
-    shown = 0
+    shown, start = 0, time.monotonic()
 
     def log(done: float) -> None:
         nonlocal shown
-        if shown < int(done * 10) < 10:
+        if shown < int(done * 10) < 10 and time.monotonic() - start >= after:
             shown = int(done * 10)
             say(label, f"{done:.0%}")
 
     yield log
-
-
-def same_file(source: Path, output: Path) -> bool:
-    """If so, `source` must not be read by mapping it: Windows refuses to replace a mapped file."""
-    return source.exists() and output.exists() and source.samefile(output)
 
 
 def numbers(text: str, option: str) -> list[float]:

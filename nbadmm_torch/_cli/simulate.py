@@ -25,21 +25,28 @@ def simulate(
     import torch
 
     import nbadmm_torch as nb
-    from nbadmm_torch._atomic import check_output
+    from nbadmm_torch._atomic import atomic_write
     from nbadmm_torch._cli.psf_choice import read_one_psf
-    from nbadmm_torch._files import check_writable, read_image, write_image
+    from nbadmm_torch._cli.targets import check_nothing_lost, in_place, output_file
+    from nbadmm_torch._files import Picture, check_writable, open_images, write_draft
 
-    check_output(output, force=force)
+    output = output_file(source, output)
     shared.photographs_expected()
-    picture = read_image(source, mapped=not shared.same_file(source, output))
-    kernel = read_one_psf(psf, psf_sigma, picture)
     dtype = "uint16" if output.suffix.lower() == ".png" else "float32"
-    check_writable(output, picture, dtype)
-    order = shared.space_last(picture.axes, 2 if kernel is None else kernel.ndim)
+
+    def degraded(picture: Picture) -> Picture:
+        kernel = read_one_psf(psf, psf_sigma, picture)
+        check_writable(output, picture, dtype)
+        order = shared.space_last(picture.axes, 2 if kernel is None else kernel.ndim)
+        degrade = nb.Degrade(kernel, r, peak=peak, boundary=boundary)  # type: ignore[arg-type]
+        counts = degrade(torch.from_numpy(np.array(picture.data.transpose(order), np.float32)))["counts"]
+        return replace(picture, data=counts.numpy().transpose(np.argsort(order)))
+
     torch.manual_seed(seed)
-    degrade = nb.Degrade(kernel, r, peak=peak, boundary=boundary)  # type: ignore[arg-type]
-    counts = degrade(torch.from_numpy(np.array(picture.data.transpose(order), np.float32)))["counts"]
-    write_image(
-        output, replace(picture, data=counts.numpy().transpose(np.argsort(order))), force=force, dtype=dtype
-    )
+    with (
+        atomic_write(output, force=force) as draft,
+        open_images(source, mapped=not in_place(source, output), thin=True) as images,
+    ):
+        check_nothing_lost(source, output, images, len(images), finer=False)
+        write_draft(draft, output, (degraded(image.read()) for image in images), len(images), dtype)
     typer.echo(f"wrote {output}")

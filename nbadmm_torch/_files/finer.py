@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from nbadmm_torch._files.fits_hdus import LOOK_UP_TABLES
 from nbadmm_torch._files.picture import Picture
 
 _MATRIX = re.compile(r"(CD|PC|LTM)(?:(\d)_(\d)[A-Z]?|00(\d)00(\d))")
 _SIP = re.compile(r"[AB]P?_(\d+)_(\d+)")
 _PIXEL_SIZE = re.compile(r"[XY]PIXSZ|PIXSCALE|PIXSCAL[12]|SECPIX[12]?")
-_TABULATED = ("CPDIS1", "CQDIS1", "D2IMDIS1", "AMDX1")
+_DISTORTIONS = ("CPDIS1", "CQDIS1", "AMDX1")
+_IN_PIXELS = ("ROI", "Overlays")  # Of ImageJ's metadata.
 
 
 def on_finer_grid(picture: Picture, data: np.ndarray) -> Picture:
@@ -31,7 +33,27 @@ def on_finer_grid(picture: Picture, data: np.ndarray) -> Picture:
             alpha = alpha.repeat(factor, axis)
     if header is not None:
         header = _finer_header(header, [i for i, f in enumerate(reversed(factors), 1) if f > 1], n)
-    return replace(picture, data=data, pixel_size=sizes, alpha=alpha, header=header)
+    hdu = picture.hdu and picture.hdu._replace(tables=tuple(_finer_table(t, n) for t in picture.hdu.tables))
+    display = {key: value for key, value in picture.display.items() if key not in _IN_PIXELS}
+    if len(display) < len(picture.display):
+        warnings.warn(
+            "ImageJ's selection and overlay do not fit the finer grid, and are left out", stacklevel=2
+        )
+    return replace(
+        picture, data=data, pixel_size=sizes, alpha=alpha, header=header, hdu=hdu, display=display, mask=None
+    )
+
+
+def _finer_table(table: Any, n: int) -> Any:
+    """A distortion table holds shifts in pixels, and its own coordinates are pixels too."""
+    if table.name not in LOOK_UP_TABLES:
+        return table
+    table = table.copy()
+    table.data = table.data * n
+    for axis in range(1, table.data.ndim + 1):
+        table.header[f"CRVAL{axis}"] = n * table.header.get(f"CRVAL{axis}", 0.0) + (1 - n) / 2
+        table.header[f"CDELT{axis}"] = n * table.header.get(f"CDELT{axis}", 1.0)
+    return table
 
 
 def _finer_header(header: Any, axes: Collection[int], n: int) -> Any:
@@ -63,7 +85,8 @@ def _finer_header(header: Any, axes: Collection[int], n: int) -> Any:
             scale(key, n)
         elif _PIXEL_SIZE.fullmatch(key):
             scale(key, 1 / n)
-    if stale := [key for key in _TABULATED if key in header]:
+    tabulated = "CPDIS1" if str(header.get("CPDIS1")).upper() == "LOOKUP" else None
+    if stale := [key for key in _DISTORTIONS if key in header and key != tabulated]:
         warnings.warn(
             f"the distortion that {stale[0]} describes still refers to the detector's pixels, so it is "
             "wrong for the finer grid",

@@ -1,89 +1,109 @@
-"""FITS, through the optional Astropy."""
+"""Reading FITS, through the optional Astropy."""
 
 import gzip
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from nbadmm_torch._extras import require
-from nbadmm_torch._files.fits_axes import axis_cards, read_axes, read_pixel_size
-from nbadmm_torch._files.picture import Picture
-from nbadmm_torch._files.problems import FileError, check_claim, warn
+from nbadmm_torch._files import fits_hdus
+from nbadmm_torch._files.fits_axes import read_axes, read_pixel_size
+from nbadmm_torch._files.picture import Hdu, Picture
+from nbadmm_torch._files.problems import FileError, check_claim, need, warn
+from nbadmm_torch._files.source import Entry, Source
 
 ENDINGS = tuple(name + packing for name in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".fz"))
 GZIP = b"\x1f\x8b"
-# Cards that describe the stored numbers, and would be false of any others.
-_STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "INHERIT", "NEXTEND")
 
 
-def read(path: Path, max_bytes: int, hdu: int | str | None, mapped: bool) -> Picture:
-    with path.open("rb") as file:
-        zipped = file.read(2) == GZIP
-    with (
-        _astropy(path) as fits,
-        gzip.open(path) if zipped else path.open("rb") as stream,
-        fits.open(stream, memmap=None if mapped else False, do_not_scale_image_data=True) as hdus,
-    ):
-        chosen = _choose(path, hdus, hdu)
-        header = _repaired(chosen.header)
-        check_claim(path, chosen.shape, _decoded_type(header), max_bytes)
-        try:
-            data = _scaled(chosen.data, header)
-        except TypeError as error:  # NumPy's "buffer is too small for requested array".
-            raise FileError(path, "truncated FITS file: it ends before its pixels do") from error
-        if hdu is None and len(images := _images(hdus)) > 1:
-            warn(path, f"only the first of the image HDUs {', '.join(images)} was read; choose with --hdu")
-        if chosen is not hdus[0] and header.get("INHERIT", True):
-            header.extend(_repaired(hdus[0].header), unique=True)
-        if zipped:  # Astropy hides gzip's errors, and the checksum comes last.
-            with gzip.open(path) as whole:
-                while whole.read(2**20):
-                    pass
-        axes = read_axes(header, data.ndim)
-        return Picture(data, axes, *read_pixel_size(header, axes), header=header)
-
-
-def check(path: Path, picture: Picture, dtype: str) -> None:
-    with _astropy(path):
-        pass
-
-
-def write(draft: Path, picture: Picture, name: str) -> None:
-    order = sorted(range(picture.data.ndim), key=lambda i: "YX".find(picture.axes[i]))
-    data, axes = picture.data.transpose(order), "".join(picture.axes[i] for i in order)
-    with _astropy(draft) as fits:
-        header = fits.Header(axis_cards(picture, axes)) if picture.header is None else picture.header.copy()
-        header.strip()
-        for key in _STALE:
-            header.remove(key, ignore_missing=True, remove_all=True)
-        if name.endswith(".fz"):  # Lossless: Astropy's default would quantise floats.
-            image = fits.CompImageHDU(data, header, compression_type="GZIP_2", quantize_level=0)
-            hdus = fits.HDUList([fits.PrimaryHDU(), image])
-        else:
-            hdus = fits.HDUList([fits.PrimaryHDU(data, header)])
-        with draft.open("wb") as file:
-            if name.endswith(".gz"):  # An empty name keeps the draft's out of the gzip header.
-                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file) as stream:
-                    hdus.writeto(stream, output_verify="silentfix+ignore")
-            else:
-                hdus.writeto(file, output_verify="silentfix+ignore")
+def images(source: Source) -> list[Entry]:
+    with astropy(source.path):
+        hdus = source.opened.enter_context(stored_hdus(source.path, memmap=None if source.mapped else False))
+        numbers = fits_hdus.chosen(source.path, hdus, source.hdu)
+        return [Entry(partial(_read, source, hdus, n), fits_hdus.label(hdus[n])) for n in numbers]
 
 
 @contextmanager
-def _astropy(path: Path) -> Iterator[ModuleType]:
+def astropy(path: Path) -> Iterator[ModuleType]:
     """`astropy.io.fits`, without its remarks on non-standard cards."""
-    try:
-        fits = require("astropy.io.fits", "fits")
-    except ImportError as error:
-        raise FileError(path, str(error)) from error
+    fits = need(path, "astropy.io.fits", "fits")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", require("astropy.utils.exceptions", "fits").AstropyWarning)
+        warnings.simplefilter("ignore", need(path, "astropy.utils.exceptions", "fits").AstropyWarning)
         yield fits
+
+
+@contextmanager
+def stored_hdus(path: Path, **options: Any) -> Iterator[Any]:
+    """The HDUs of a file, with their numbers as they are stored."""
+    with path.open("rb") as file:
+        zipped = file.read(2) == GZIP
+    with gzip.open(path) if zipped else path.open("rb") as stream:
+        while zipped and stream.read(2**20):  # Astropy hides gzip's errors, and the checksum comes last.
+            pass
+        stream.seek(0)
+        fits = need(path, "astropy.io.fits", "fits")
+        with fits.open(stream, do_not_scale_image_data=True, **options) as hdus:
+            yield hdus
+
+
+def _read(source: Source, hdus: Any, number: int) -> Picture:
+    with astropy(source.path):
+        data, header = _values(source, hdus[number]), _repaired(hdus[number].header)
+        primary, own = _repaired(hdus[0].header), set(map(str, header.cards))
+        if number and header.get("INHERIT", True):
+            header.extend(primary, unique=True)
+        inherited = frozenset(map(str, header.cards)) - own
+        hdu = Hdu(source.path, number, primary, inherited, fits_hdus.coordinate_tables(hdus, header))
+        axes, mask = read_axes(header, data.ndim), _measured(source, hdus, number, data)
+        return Picture(data, axes, *read_pixel_size(header, axes), header=header, hdu=hdu, mask=mask)
+
+
+def _measured(source: Source, hdus: Any, number: int, data: np.ndarray) -> np.ndarray | None:
+    """False at flagged pixels and at the detector's reference pixels, or `None` if there are neither."""
+    bad = np.zeros((1,) * data.ndim, bool)
+    for hdu in fits_hdus.companions(hdus, number):
+        if hdu.name not in (*fits_hdus.FLAGS, "ERR") or not hdu.is_image:
+            continue
+        if hdu.shape != data.shape[data.ndim - len(hdu.shape) :]:
+            warn(source.path, f"{hdu.name} has the shape {hdu.shape}, unlike its image, and is not used")
+            continue
+        # HST leaves out the pixels of a constant extension.
+        values = _values(source, hdu) if hdu.shape else np.array(hdu.header.get("PIXVALUE", 0))
+        if hdu.name != "ERR":
+            bad = bad | _flagged(values, hdu.header, hdus[number].header)
+        elif values.any() and hdu.shape == data.shape:
+            bad = bad | _reference_pixels(data, values)
+    return ~bad if bad.any() else None
+
+
+def _flagged(flags: np.ndarray, header: Any, image_header: Any) -> np.ndarray:
+    """Any bit is a fault, except those outside HST's SDQFLAGS, and those that mark Rubin's detections."""
+    serious = image_header.get("SDQFLAGS") or -1
+    for plane in ("MP_DETECTED", "MP_DETECTED_NEGATIVE"):
+        serious &= ~(1 << header[plane]) if plane in header else -1
+    return flags != 0 if serious == -1 or flags.dtype.kind == "f" else flags & np.int64(serious) != 0
+
+
+def _reference_pixels(data: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whole rows and columns that have values but no uncertainty. They see no light, and have no flag."""
+    rows, columns = (~errors.any(axis, keepdims=True) & data.any(axis, keepdims=True) for axis in (-1, -2))
+    return np.logical_or(rows, columns)
+
+
+def _values(source: Source, hdu: Any) -> np.ndarray:
+    header = _repaired(hdu.header)
+    check_claim(source.path, hdu.shape, _decoded_type(header), source.max_bytes)
+    try:
+        stored = hdu.data
+    except TypeError as error:  # NumPy's "buffer is too small for requested array".
+        raise FileError(source.path, "truncated FITS file: it ends before its pixels do") from error
+    del hdu.data  # Astropy would hold every image that was read until the file is closed.
+    return _scaled(stored, header)
 
 
 def _repaired(header: Any) -> Any:
@@ -92,29 +112,6 @@ def _repaired(header: Any) -> Any:
     for card in header.cards:
         card.verify("silentfix+ignore")
     return header
-
-
-def _is_image(hdu: Any) -> bool:
-    return hdu.is_image and len(hdu.shape) >= 2 and 0 not in hdu.shape
-
-
-def _images(hdus: Any) -> list[str]:
-    return [f"{i} ({hdu.name})" if hdu.name else str(i) for i, hdu in enumerate(hdus) if _is_image(hdu)]
-
-
-def _choose(path: Path, hdus: Any, wanted: int | str | None) -> Any:
-    if wanted is None:
-        chosen = next(filter(_is_image, hdus), None)
-    else:
-        try:
-            chosen = hdus[int(wanted) if str(wanted).isdecimal() else wanted]
-        except LookupError:
-            chosen = None
-    if chosen is not None and _is_image(chosen):
-        return chosen
-    if images := _images(hdus):
-        raise FileError(path, f"has no image in HDU {wanted}; --hdu can be {', '.join(images)}")
-    raise FileError(path, "holds no image: it has only headers, tables or spectra, or is truncated")
 
 
 def _decoded_type(header: Any) -> np.dtype:

@@ -1,8 +1,9 @@
 """An image together with what its file said about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,25 @@ import numpy as np
 MICROMETRES = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"], 1.0),
     **{"å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6},
+    **{"nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6},
 }
+SECONDS = {
+    **dict.fromkeys(["us", "µs", "microsecond"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
+    **dict.fromkeys(["s", "sec", "second"], 1.0),
+    **dict.fromkeys(["min", "minute"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour"], 3600.0),
+}
+
+
+class Hdu(NamedTuple):
+    """Where an image lay in a FITS file, and what it needs of the rest."""
+
+    file: Path
+    number: int
+    primary: Any  # The primary header.
+    inherited: frozenset[str]  # The cards that the picture's header has from it.
+    tables: tuple[Any, ...]  # The HDUs that its coordinates refer to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,16 +37,22 @@ class Picture:
     """Pixel values, and the metadata that `write_image` carries over.
 
     Attributes:
-        data: The values as stored, without alpha. May be read-only, memory-mapped or big-endian.
+        data: The values as stored, without alpha. May be read-only, memory-mapped or big-endian, or
+            from `open_images` a Dask array.
         axes: A letter per axis: T, Z, C, S (colour samples), Q (unknown; may repeat), Y and X.
         pixel_size: The step along Z, Y and X in `unit`, for the axes where the file records one.
         unit: "um" or "deg", or None without a pixel size.
         frame_interval: Seconds between time points.
         channel_names: One name per channel, or none.
-        flavour: The dialect of the TIFF file it came from.
+        flavour: The dialect of TIFF that it came from, or that holds its metadata.
         header: The `astropy.io.fits.Header` of the FITS file it came from.
         alpha: The opacity plane, with the axes of `data` other than S.
         alpha_axis: The axis along which `alpha` was the last sample.
+        name: What the file calls it, such as a stage position.
+        channel_colours: One RRGGBB in hexadecimal per channel, or none.
+        display: ImageJ's colour tables, labels, ranges and overlays, under tifffile's names.
+        mask: False where the file says that a pixel is no measurement. It broadcasts against `data`.
+        hdu: Its place in the FITS file it came from.
     """
 
     data: np.ndarray
@@ -40,6 +65,11 @@ class Picture:
     header: Any = field(default=None, repr=False)
     alpha: np.ndarray | None = field(default=None, repr=False)
     alpha_axis: int = -1
+    name: str = ""
+    channel_colours: tuple[str, ...] = ()
+    display: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    mask: np.ndarray | None = field(default=None, repr=False)
+    hdu: Hdu | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.data.ndim or not set("YX") <= set(self.axes) <= set("TZCSQYX"):
@@ -48,7 +78,29 @@ class Picture:
     @property
     def samples(self) -> int:
         """The number of colour samples in a pixel."""
-        return self.data.shape[self.axes.index("S")] if "S" in self.axes else 1
+        return self.length("S")
+
+    def length(self, axis: str) -> int:
+        """The size along `axis`, which is 1 if there is no such axis."""
+        return self.data.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def calibrated(
+        self,
+        micrometres: Mapping[str, float | None],
+        seconds: float | None = None,
+        names: Sequence[str] = (),
+        colours: Sequence[str] = (),
+    ) -> "Picture":
+        """With the pixel size, frame interval and channels that a file records, as far as they apply."""
+        sizes = {a: float(s) for a, s in micrometres.items() if a in self.axes and s and 0 < s < np.inf}
+        return replace(
+            self,
+            pixel_size=sizes,
+            unit="um" if sizes else None,
+            frame_interval=float(seconds) if seconds and 0 < seconds < np.inf else None,
+            channel_names=tuple(names) if len(names) == self.length("C") and any(names) else (),
+            channel_colours=tuple(colours) if len(colours) == self.length("C") and all(colours) else (),
+        )
 
     def split_alpha(self) -> "Picture":
         """Set the last sample aside as alpha. Grey with alpha loses its S axis."""
@@ -76,6 +128,11 @@ class Picture:
 def name_axes(letters: str) -> str:
     """Turn letters that `Picture` does not know, and repeats, into Q."""
     return "".join(a if a in "TZCSYX" and a not in letters[i + 1 :] else "Q" for i, a in enumerate(letters))
+
+
+def ends_in_colour(shape: Sequence[int]) -> bool:
+    """For an array without named axes. No stack is 3 or 4 pixels wide, unless it is a tiny PSF."""
+    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
 def measure(value: Any, unit: Any, units: Mapping[str, float]) -> float | None:

@@ -6,9 +6,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from nbadmm_torch._extras import require
 
 MAX_BYTES = 4 * 2**30
 LOSSY = "JPEG compression has altered the values, so they are no longer counts; use the raw file if you can"
@@ -23,6 +26,33 @@ class FileError(ValueError):
     def __str__(self) -> str:
         path, cause = self.args
         return f"{path}: {' '.join(cause.split())}"
+
+
+class NotAnImage(FileError):
+    """A sound file of another kind, such as notes or a table."""
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a reader raises into a `FileError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ImportError as error:
+        raise FileError(path, str(error)) from error
+    except MemoryError as error:
+        raise FileError(path, "there is not enough memory to read it") from error
+    except Exception as error:  # Decoders meet damage with any exception at all.
+        raise FileError(path, f"corrupt or truncated {kind} file ({error!s:.200})") from error
+
+
+def need(path: Path, module: str, extra: str) -> ModuleType:
+    """`require`, for writing `path`."""
+    try:
+        return require(module, extra)
+    except ImportError as error:
+        raise FileError(path, str(error)) from error
 
 
 def warn(path: Path, message: str) -> None:

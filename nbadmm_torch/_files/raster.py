@@ -8,15 +8,18 @@ import imagecodecs
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
+from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.picture import Picture
 from nbadmm_torch._files.problems import LOSSY, FileError, captured_log, check_claim, warn
+from nbadmm_torch._files.source import Source
 
 ENDINGS = (".png",)
 _PALETTE = 3
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # By PNG colour type; a palette may expand to RGBA.
 
 
-def read_png(path: Path, max_bytes: int) -> Picture:
+def read_png(source: Source) -> Picture:
+    path, max_bytes = source.path, source.max_bytes
     with path.open("rb") as file:
         chunk, width, height, depth, colour_type = struct.unpack(">12x4sIIBB", file.read(26))
     if chunk != b"IHDR" or colour_type not in _SAMPLES:
@@ -50,7 +53,8 @@ def from_palette(path: Path, colours: Picture) -> Picture:
     return colours
 
 
-def read_jpeg(path: Path, max_bytes: int) -> Picture:
+def read_jpeg(source: Source) -> Picture:
+    path, max_bytes = source.path, source.max_bytes
     with JpegImageFile(path) as image:  # Unlike Image.open, this leaves the size limit to us.
         grey = image.mode == "L"
         check_claim(path, (image.height, image.width, 3)[: 2 if grey else 3], np.uint8, max_bytes)
@@ -68,8 +72,8 @@ def check(path: Path, picture: Picture, dtype: str) -> None:
         raise FileError(path, f"PNG cannot hold {dtype}; write a .tif, or round to uint8 or uint16")
 
 
-def write(draft: Path, picture: Picture, name: str) -> None:
+def write(draft: Path, picture: Picture, path: Path) -> None:
     data, axes = picture.join_alpha()
     if "S" in axes:
         data = np.moveaxis(data, axes.index("S"), -1)
-    draft.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(data)))
+    draft.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(in_memory(data))))

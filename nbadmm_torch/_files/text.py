@@ -9,9 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.picture import Picture
-from nbadmm_torch._files.problems import FileError, check_claim, warn
+from nbadmm_torch._files.problems import FileError, NotAnImage, check_claim, warn
+from nbadmm_torch._files.source import Source
 from nbadmm_torch._files.text_numbers import Row, decimal_mark, is_label, is_number, parse
+from nbadmm_torch._files.text_tables import check_not_a_table, check_not_notes
 
 ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".asc")
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -22,15 +25,21 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|sep=.$)")  # But not 
 _INDEX_NAMES = ("", "index", "row", "y", "unnamed: 0")
 
 
-def read(path: Path, max_bytes: int, decimal: str | None) -> Picture:
+def read(source: Source) -> Picture:
+    path, (rows, delimiter) = source.path, pixel_rows(source)
+    check_claim(path, (len(rows), len(rows[0].cells)), np.float64, source.max_bytes)
+    mark = source.decimal or decimal_mark(path, rows, delimiter)
+    return Picture(np.stack([parse(path, row, mark) for row in rows]), "YX")
+
+
+def pixel_rows(source: Source) -> tuple[list[Row], str]:
+    """The pixels as they are spelled, and their separator. Raises `NotAnImage` for other text."""
+    path, max_bytes = source.path, source.max_bytes
     if path.stat().st_size > max_bytes:
         raise FileError(path, f"is over the limit of {max_bytes / 2**30:.3g} GiB; raise it with --max-gib")
     lines = {n: line for n, line in enumerate(_decode(path), 1) if line.strip() and not _COMMENT.match(line)}
-    delimiter = _delimiter(list(lines.values()), decimal)
-    rows = _matrix(path, [Row(n, _split(line, delimiter)) for n, line in lines.items()])
-    check_claim(path, (len(rows), len(rows[0].cells)), np.float64, max_bytes)
-    mark = decimal or decimal_mark(path, rows, delimiter)
-    return Picture(np.stack([parse(path, row, mark) for row in rows]), "YX")
+    delimiter = _delimiter(list(lines.values()), source.decimal)
+    return _matrix(source, [Row(n, _split(line, delimiter)) for n, line in lines.items()]), delimiter
 
 
 def check(path: Path, picture: Picture, dtype: str) -> None:
@@ -38,9 +47,10 @@ def check(path: Path, picture: Picture, dtype: str) -> None:
         raise FileError(path, f"text holds one plane, not {picture.axes} {picture.data.shape}; write a .tif")
 
 
-def write(draft: Path, picture: Picture, name: str) -> None:
+def write(draft: Path, picture: Picture, path: Path) -> None:
     # A NumPy scalar prints as the shortest text that reads back as the same value.
-    np.savetxt(draft, picture.data, fmt="%s", delimiter="," if name.endswith(".csv") else "\t")
+    delimiter = "," if path.suffix.lower() == ".csv" else "\t"
+    np.savetxt(draft, in_memory(picture.data), fmt="%s", delimiter=delimiter)
 
 
 def _decode(path: Path) -> list[str]:
@@ -53,7 +63,7 @@ def _decode(path: Path) -> list[str]:
     except UnicodeDecodeError:  # Code pages agree on digits, and the labels are dropped.
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise FileError(path, "holds binary data, not text")
+        raise NotAnImage(path, "holds binary data, not text")
     return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
@@ -87,11 +97,11 @@ def _is_numeric(row: Row) -> bool:
     return sum(map(is_number, row.cells)) >= max(1, sum(map(is_label, row.cells)))
 
 
-def _matrix(path: Path, rows: list[Row]) -> list[Row]:
+def _matrix(source: Source, rows: list[Row]) -> list[Row]:
     """The rows of pixels, without titles, column headings, row labels and empty margins."""
-    last = next((row for row in reversed(rows) if _is_numeric(row)), None)
+    path, last = source.path, next((row for row in reversed(rows) if _is_numeric(row)), None)
     if last is None:
-        raise FileError(path, "holds no matrix of numbers")
+        raise NotAnImage(path, "holds no matrix of numbers")
 
     def is_prose(row: Row) -> bool:
         if not any(map(is_label, row.cells)):
@@ -106,8 +116,10 @@ def _matrix(path: Path, rows: list[Row]) -> list[Row]:
     above = [row for row in rows[: len(rows) - len(body)] if any(row.cells)]
     while body and not any(cell and not is_label(cell) for cell in body[-1].cells):
         body.pop()
-    body = _rectangle(path, body)
-    return _without_labels(path, body, above)
+    check_not_notes(source, body)
+    body, headings = _without_labels(path, _rectangle(path, body), above)
+    check_not_a_table(source, body, headings)
+    return body
 
 
 def _rectangle(path: Path, rows: list[Row]) -> list[Row]:
@@ -125,7 +137,8 @@ def _rectangle(path: Path, rows: list[Row]) -> list[Row]:
     return [Row(line, cells[:width]) for line, cells in rows]
 
 
-def _without_labels(path: Path, rows: list[Row], above: list[Row]) -> list[Row]:
+def _without_labels(path: Path, rows: list[Row], above: list[Row]) -> tuple[list[Row], list[list[str]]]:
+    """The columns of pixels, and each row of headings that they have."""
     width = len(rows[0].cells)
     headings = [cells for _, cells in above if sum(map(bool, cells)) >= max(2, width - 1)]
     if not headings and len(rows) > 1 and _numbers_the_columns(path, rows):
@@ -144,8 +157,9 @@ def _without_labels(path: Path, rows: list[Row], above: list[Row]) -> list[Row]:
     ]
     pixels = [i for i, _ in dropwhile(lambda item: not any(item[1]), kept)]
     if not pixels:
-        raise FileError(path, "holds no matrix of numbers")
-    return [Row(line, [cells[i] for i in pixels]) for line, cells in rows]
+        raise NotAnImage(path, "holds no matrix of numbers")
+    headings = [[cells[i] for i in pixels] for cells in headings if pixels[-1] < len(cells) <= width + 1]
+    return [Row(line, [cells[i] for i in pixels]) for line, cells in rows], headings
 
 
 def _numbers_the_columns(path: Path, rows: list[Row]) -> bool:

@@ -1,100 +1,89 @@
-"""TIFF, with its ImageJ and OME dialects."""
+"""Reading TIFF, with its ImageJ and OME dialects."""
 
-import logging
-import re
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from nbadmm_torch._files.picture import Picture, name_axes
-from nbadmm_torch._files.problems import LOSSY, FileError, captured_log, check_claim, warn
+from nbadmm_torch._files.picture import Picture, ends_in_colour, name_axes
+from nbadmm_torch._files.problems import LOSSY, FileError, check_claim, warn
 from nbadmm_torch._files.raster import from_palette
-from nbadmm_torch._files.tiff_calibration import calibrate, ome_pixels, write_options
+from nbadmm_torch._files.source import Entry, Source
+from nbadmm_torch._files.tiff_metadata import described, description_of
+from nbadmm_torch._files.tiff_series import Image, files_of, find_images, intact
 
 ENDINGS = (".tif", ".tiff", ".btf", ".tf8")
-_OME_ENDINGS = tuple(f".ome{ending}" for ending in ENDINGS)
 _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _ALPHA = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-# tifffile carries on past damage, with fewer pages or with zeros, and only logs it. Its errors mean lost
-# pixels unless they are about a vendor's private tag, and so do these of its warnings.
-_LOSS = re.compile(
-    r"are zeroed|missing files|failed to reshape|incompletely|expected \d+ segments|first page"
-)
-_PRIVATE_TAG = re.compile(r"TiffTag [3-6]\d{4} ")
 
 
-def read(path: Path, max_bytes: int, mapped: bool) -> Picture:
-    with captured_log("tifffile") as log, tifffile.TiffFile(path) as file:
-        _check_log(path, log)
-        for pixels in ome_pixels(file):  # Ahead of tifffile, which makes a list of every plane claimed.
-            claimed = [int(pixels.get(f"Size{axis}", 1)) for axis in "TZCYX"]
-            check_claim(path, claimed, file.pages.first.dtype or np.uint8, max_bytes)
-        if not file.series:
-            raise FileError(path, "corrupt or truncated TIFF file: it holds no image")
-        series = max(file.series, key=lambda series: series.size)
-        page = series.keyframe
-        if page.dtype is None or page.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise FileError(path, "unsupported TIFF compression or sample format; save it uncompressed")
-        check_claim(path, series.shape, series.dtype, max_bytes)
-        _check_extent(path, series)
-        _check_log(path, log)
-        picture = Picture(_pixels(path, file, series, mapped), name_axes(series.axes))
-        _check_log(path, log)
-
-        if page.photometric == PHOTOMETRIC.PALETTE and not _shows_counts(file, page):
-            check_claim(path, (*series.shape, 3), np.uint8, max_bytes)
-            palette = np.asarray(page.colormap).T
-            palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
-            picture = from_palette(path, Picture(palette.take(picture.data, axis=0), picture.axes + "S"))
-        elif page.extrasamples and page.extrasamples[-1] in _ALPHA and "S" in picture.axes:
-            picture = picture.split_alpha()
-        if page.compression in _JPEG:
-            warn(path, LOSSY)
-        if len(file.series) > 1:
-            number = file.series.index(series) + 1
-            warn(path, f"holds {len(file.series)} image series, and only number {number} was read")
-        return calibrate(picture, file, series)
+def images(source: Source) -> list[Entry]:
+    return [
+        Entry(
+            partial(_read, source, image),
+            image.parts[0].name,
+            sum(series.size for series in image.parts),
+            files_of(image.parts[0]),
+        )
+        for image in find_images(source)
+    ]
 
 
-def check(path: Path, picture: Picture, dtype: str) -> None:
-    if path.name.lower().endswith(_OME_ENDINGS) and not _fits_ome(picture.axes):
-        raise FileError(path, f"OME-TIFF cannot hold the axes {picture.axes}; take .ome out of the name")
+def _read(source: Source, image: Image) -> Picture:
+    path, page = source.path, image.parts[0].keyframe
+    with intact(path):
+        picture = _stored(source, image)
+    if page.photometric == PHOTOMETRIC.PALETTE and not _shows_counts(image.file, page):
+        check_claim(path, (*picture.data.shape, 3), np.uint8, source.max_bytes)
+        palette = np.asarray(page.colormap).T
+        palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
+        picture = from_palette(path, Picture(palette.take(picture.data, axis=0), picture.axes + "S"))
+    elif "S" in picture.axes:
+        picture = _samples_told_apart(picture, page)
+    if page.compression in _JPEG:
+        warn(path, LOSSY)
+    return described(picture, image)
 
 
-def write(draft: Path, picture: Picture, name: str) -> None:
-    data, axes = picture.join_alpha()
-    planar = {"YXS": "contig", "SYX": "separate"}.get(axes[-3:]) if data.shape[axes.find("S")] > 1 else None
-    rgb = planar is not None and picture.samples == 3
-    extras = [EXTRASAMPLE.UNSPECIFIED] * (picture.samples - (3 if rgb else 1))
-    extras += [EXTRASAMPLE.UNASSALPHA] * (picture.alpha is not None)
-
-    flavour = None
-    if name.endswith(_OME_ENDINGS) or (picture.flavour == "ome" and _fits_ome(axes)):
-        flavour = "ome"
-    elif picture.flavour == "imagej" and data.dtype != np.float64:
-        colour = "S" if rgb and not extras and data.dtype == np.uint8 else ""
-        flavour = "imagej" if re.fullmatch(f"T?Z?C?YX{colour}", axes) else None
-    options = write_options(picture, flavour)
-    options["metadata"]["axes"] = axes
-    tifffile.imwrite(
-        draft,
-        data,
-        imagej=flavour == "imagej",
-        ome=flavour == "ome",
-        photometric="rgb" if rgb else "minisblack",
-        planarconfig=planar,
-        extrasamples=extras if planar and extras else None,
-        **options,
-    )
+def _stored(source: Source, image: Image) -> Picture:
+    first = image.parts[0]
+    shape, axes = first.shape, first.axes
+    if len(image.parts) > 1:
+        own = int(len(shape) > 2 and shape[0] == 1)  # Each may have brought the axis that it is stacked on.
+        shape, axes = (len(image.parts), *shape[own:]), axes if own else f"Q{axes}"
+    for series in image.parts:
+        if series.keyframe.dtype is None or series.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise FileError(
+                source.path, "unsupported TIFF compression or sample format; save it uncompressed"
+            )
+    check_claim(source.path, shape, first.dtype, source.max_bytes)
+    if len(image.parts) == 1:
+        return Picture(_pixels(source.path, image.file, first, source.mapped), name_axes(axes))
+    stack = np.empty(shape, first.dtype)
+    for plane, series in zip(stack, image.parts, strict=True):
+        plane[...] = _pixels(source.path, image.file, series, mapped=False)
+    return Picture(stack, name_axes(axes))
 
 
-def _fits_ome(axes: str) -> bool:
-    return re.fullmatch("[TZC]*(YX|YXS|SYX)", axes) is not None
+def _samples_told_apart(picture: Picture, page: tifffile.TiffPage) -> Picture:
+    """Colour and alpha, or planes. Unless told the axes, tifffile writes any 3 or 4 planes as RGB or RGBA."""
+    alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHA
+    unasked = page.is_shaped or page.software.startswith("tifffile")
+    if unasked and page.photometric == PHOTOMETRIC.RGB and "axes" not in description_of(page):
+        if not picture.axes.endswith("S"):
+            return replace(picture, axes=picture.axes.replace("S", "Q"))
+        if not ends_in_colour(picture.data.shape):
+            return replace(picture, axes=name_axes(picture.axes[:-3] + "QYX"))
+        last = picture.data[..., -1]
+        alpha = alpha and (last.dtype == np.uint8 or last.min() == last.max())
+    return picture.split_alpha() if alpha else picture
 
 
 def _pixels(path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries, mapped: bool) -> np.ndarray:
+    _check_extent(path, series)
     offset = series.dataoffset
     if (
         offset is None
@@ -126,10 +115,3 @@ def _check_extent(path: Path, series: tifffile.TiffPageSeries) -> None:
         ends = np.add(page.dataoffsets, page.databytecounts[: len(page.dataoffsets)])
         if ends.max(initial=0) > page.parent.filehandle.size:
             raise FileError(path, "truncated TIFF file: it ends before its pixels do")
-
-
-def _check_log(path: Path, log: list[logging.LogRecord]) -> None:
-    for record in log:
-        message = record.getMessage()
-        if _LOSS.search(message) or (record.levelno >= logging.ERROR and not _PRIVATE_TAG.search(message)):
-            raise FileError(path, f"corrupt or truncated TIFF file ({re.sub('^<.*?> ', '', message)})")

@@ -1,18 +1,23 @@
 """Converting values to the output type without clipping them."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from nbadmm_torch._files.lazy import is_lazy
 from nbadmm_torch._files.problems import FileError
 
 DTYPES = ("float32", "float64", "uint8", "uint16")
 
 
-def convert(path: Path, data: np.ndarray, dtype: str) -> np.ndarray:
+def convert(path: Path, data: Any, dtype: str) -> Any:
     """`data` as `dtype`, rounded if that is an integer type, and copied only if the type changes."""
     if data.dtype == dtype:
         return data
+    if is_lazy(data):
+        return data.map_blocks(partial(convert, path, dtype=dtype), meta=np.empty((0,) * data.ndim, dtype))
     if np.dtype(dtype).kind == "f":
         try:
             with np.errstate(over="raise"):

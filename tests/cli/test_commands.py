@@ -46,7 +46,7 @@ def test_simulate(nbadmm):
 def test_train_resume_and_use(nbadmm, images, line):
     assert "step 4: validation loss" in nbadmm(f"{line} --validation images").stdout
     assert "exists" in nbadmm(line, code=1).stderr
-    assert "6 steps" in nbadmm(f"{line} --steps 6 --resume").stdout
+    assert "6 steps" in nbadmm(f"{line.replace('--steps 4', '--steps 6')} --resume").stdout
     assert nb.NBADMM.load("model.safetensors").log_beta.all()
     nbadmm("restore images/0.tif -o out.tif --model model.safetensors")
     assert tifffile.imread("out.tif").std() < tifffile.imread("images/0.tif").std()
@@ -90,6 +90,20 @@ def test_flags_are_shown_without_a_type(nbadmm, command):
     text = nbadmm(f"{command} --help").stdout
     assert "Show this message" in text
     assert "bool" not in text.lower()
+
+
+@pytest.mark.parametrize(
+    ("line", "option"),
+    [
+        ("restore in.tif -o a.tif --output=b.tif", "--output"),
+        ("restore in.tif -o a.tif --mask a.npy --force --force --mask b.npy", "--mask"),
+        ("simulate in.tif -o a.tif --psf a.tif --psf b.tif", "--psf"),
+        ("train images --steps 4 --steps 4", "--steps"),
+        ("psf -o a.tif --na 1.4 --na 1.2", "--na"),
+    ],
+)
+def test_an_option_with_one_value_refuses_a_second(nbadmm, line, option):
+    assert f"{option} takes one value" in nbadmm(line, code=2).stderr
 
 
 def test_a_missing_extra_says_what_to_install(nbadmm, images, monkeypatch):

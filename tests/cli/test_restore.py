@@ -96,9 +96,9 @@ def test_one_bad_file_does_not_stop_a_folder(nbadmm):
     Path("in/a.tif").write_bytes(b"II*\0broken")
     tifffile.imwrite("in/b.tif", COUNTS)
     Image.fromarray(COUNTS).save("in/b.png")
-    Path("in/c.czi").touch()
+    Path("in/c.xyz").touch()
     result = nbadmm(f"restore in -o out --report all.json {FIXED}", code=1)
-    assert "c.czi: unsupported format" in result.stderr
+    assert "c.xyz: unsupported format" in result.stderr
     assert result.stderr.count("error:") == 1
     assert sorted(path.name for path in Path("out").iterdir()) == ["b.png.tif", "b.tif"]
     assert ["error" in entry for entry in json.loads(Path("all.json").read_text())] == [True, False, False]

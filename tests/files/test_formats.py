@@ -59,11 +59,11 @@ def test_content_outranks_the_name(tmp_path):
     assert_array_equal(read_image((tmp_path / "a.png").rename(tmp_path / "a.tif")).data, PLANE.data)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("a.czi", "unsupported format"), ("a.tif", "not a TIFF file")])
+@pytest.mark.parametrize(("name", "cause"), [("a.xyz", "unsupported format"), ("a.tif", "not a TIFF file")])
 def test_foreign_files(tmp_path, name, cause):
     with pytest.raises(FileError, match="No such file"):
         read_image(tmp_path / name)
-    (tmp_path / name).write_bytes(b"ZISRAWFILE")
+    (tmp_path / name).write_bytes(b"%PDF-1.7")
     with pytest.raises(FileError, match=cause):
         read_image(tmp_path / name)
 
@@ -101,6 +101,7 @@ def test_what_a_format_cannot_hold(name, picture, dtype, cause):
 
 def test_default_output_name():
     names = {"a.OME.TIF": "a.OME.TIF", "a.csv": "a.csv", "a.1.JPG": "a.1.tif", "a.lsm": "a.tif"}
+    names |= {"a.czi": "a.ome.tif", "a.ome.zarr": "a.ome.zarr"}
     assert {name: default_output_name(Path("in", name)) for name in names} == names
 
 

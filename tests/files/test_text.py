@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from nbadmm_torch._files import FileError, Picture, read_image, write_image
+from nbadmm_torch._files import FileError, Picture, images_in, open_images, read_image, write_image
+from nbadmm_torch._files.problems import NotAnImage
 
 pytestmark = pytest.mark.filterwarnings("error")
 MATRIX = [[5, 2.5, 1200], [7, 0, -3]]
@@ -90,6 +91,68 @@ def test_column_numbers_without_an_index(read):
 def test_doubt_is_an_error(read, text, cause):
     with pytest.raises(FileError, match=cause):
         read(text)
+
+
+def lines(rows, delimiter=","):
+    return "".join(delimiter.join(f"{cell:.6g}" for cell in row) + "\n" for row in rows)
+
+
+RANDOM = np.random.default_rng(0).random((40, 12)) * 90
+GRID = [(x, y, 7 * x + y) for y in range(6) for x in range(8)]
+TABLES = {
+    "grid": lines(GRID),
+    "headed grid": "x\ty\tvalue\n" + lines(GRID, "\t"),
+    "commented grid": "# x y z\n" + lines(GRID, " "),
+    "small grid": lines([(x, y, x + 2.5) for y in range(2) for x in range(3)]),
+    "grid as rows": lines(np.transpose(GRID)),
+    "stars": lines(RANDOM[:, :3]),
+    "few stars": "X,Y,Flux\n" + lines(RANDOM[:4, :3]),
+    "spectrum": lines(RANDOM[:, :2], ";"),
+    "results": " ,Area,Mean,StdDev,Min,Max,X,Y,XM,YM\n" + lines(np.c_[1:13, RANDOM[:12, :9]]),
+    "catalogue": lines(np.c_[101:141, RANDOM]),
+}
+NOTES = {
+    "prose": "Imaged on Tuesday.\nThe 40x objective was dirty.\n",
+    "settings": "exposure 100\ngain 2\noffset 100\nbinning 1\nframes 20\nwells 6\n",
+    "date": "Session notes\n2024 05 03\nall went well\n",
+    "lasers": "ch1 405 460\nch2 488 525\nch3 561 600\n",
+    "ragged": "wells\n1 2 3\n4 5\n",
+    "log": "".join(f"10:0{n} moved to well {n} of 9\n" for n in range(9)),
+    "column": lines(RANDOM[:, :1]),
+    "empty": "",
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_is_not_even_a_psf(read, name):
+    with pytest.raises(FileError, match="is a table and not an image"):
+        read(TABLES[name])
+
+
+def test_notes_and_tables_are_not_images(tmp_path):
+    for name, text in (TABLES | NOTES).items():
+        (tmp_path / f"{name}.txt").write_text(text)
+        with pytest.raises(NotAnImage), open_images(tmp_path / f"{name}.txt") as (image,):
+            image.read()
+    (tmp_path / "image.csv").write_text(lines(RANDOM))
+    (tmp_path / "damaged.csv").write_text(lines(RANDOM)[:-40])
+    assert [path.name for path in images_in(tmp_path)] == ["damaged.csv", "image.csv"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "matrix"),
+    [
+        ("", [[1, 2, 1]]),
+        ("", RANDOM[:5, :5]),
+        ("", np.pad(RANDOM[:8, :8], 1)),
+        ("", np.add.outer(np.arange(2, 22), np.arange(9) * 3)),
+        ("", np.rint(RANDOM) / 2),
+        ("A,B,C,D,E,F,G,H,I,J,K,L\n", RANDOM),
+        ("".join(f"{n * 0.5} µm," for n in range(12)) + "\n", RANDOM),
+    ],
+)
+def test_images_that_resemble_tables(read, heading, matrix):
+    np.testing.assert_allclose(read(heading + lines(matrix)), matrix, rtol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -1,11 +1,13 @@
 import logging
 import struct
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
+from ome_types import from_tiff
 from PIL import Image
 
 from nbadmm_torch._files import FileError, Picture, check_writable, read_image, write_image
@@ -118,7 +120,8 @@ def test_every_layout_reads_back(out, axes, shape, flavour, dtype):
 )
 def test_alpha_is_set_aside_and_put_back(path, out, shape, photometric, planar, axes):
     stored = counts(*shape)
-    tifffile.imwrite(path, stored, photometric=photometric, planarconfig=planar, extrasamples=["unassalpha"])
+    options = {"photometric": photometric, "planarconfig": planar, "extrasamples": ["unassalpha"]}
+    tifffile.imwrite(path, stored, **options, metadata=None, software="an image editor")
     picture = read_image(path)
     assert picture.axes == axes
     write_image(out, replace(picture, data=picture.data * 0))
@@ -149,7 +152,7 @@ def test_jpeg_compression_warns(path):
 def test_the_largest_series_is_read_with_a_warning(path):
     tifffile.imwrite(path, counts(5, 5))
     tifffile.imwrite(path, counts(20, 30), append=True)
-    with pytest.warns(UserWarning, match="2 image series, and only number 2"):
+    with pytest.warns(UserWarning, match="images 0, 1, and only number 1"):
         assert_array_equal(read_image(path).data, counts(20, 30))
 
 
@@ -199,5 +202,83 @@ def test_an_ome_name_asks_for_ome(tmp_path):
     write_image(tmp_path / "a.ome.tif", Picture(counts(2, 5, 6), "ZYX"))
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as file:
         assert file.is_ome
-    with pytest.raises(FileError, match="cannot hold the axes QYX"):
-        check_writable(tmp_path / "b.ome.tif", Picture(counts(2, 5, 6), "QYX"))
+    with pytest.raises(FileError, match="cannot hold the axes QTZCYX"):
+        check_writable(tmp_path / "b.ome.tif", Picture(counts(2, 2, 2, 2, 5, 6), "QTZCYX"))
+
+
+@pytest.mark.parametrize("axes", ["QYX", "QZYX", "TQYX", "TCQZYX", "QTCYX"])
+def test_ome_holds_unnamed_axes(tmp_path, axes):
+    stack = counts(*range(2, len(axes)), 5, 6)
+    write_image(tmp_path / "a.ome.tif", Picture(stack, axes))
+    picture = read_image(tmp_path / "a.ome.tif")
+    assert (picture.axes, picture.flavour) == (axes, "ome")
+    assert_array_equal(picture.data, stack)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("options", [{}, {"metadata": None}, {"ome": True}])
+@pytest.mark.parametrize("shape", [(3, 6, 7), (4, 6, 7), (2, 4, 6, 7), (3, 3, 3), (7, 3, 3), (4, 4, 4)])
+def test_planes_are_not_colour_by_default(path, out, shape, options):
+    planar = "contig" if shape[-1] < 5 else "separate"  # As tifffile chooses when it is told nothing.
+    tifffile.imwrite(path, counts(*shape), photometric="rgb", planarconfig=planar, **options)
+    picture = read_image(path)
+    assert "S" not in picture.axes and picture.axes.endswith("YX") and picture.alpha is None
+    write_image(out, picture)
+    with tifffile.TiffFile(out) as file:
+        assert file.pages[0].photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        assert_array_equal(file.asarray(), counts(*shape))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "opaque", "samples"), [("u1", False, 3), ("u2", True, 3), ("u2", False, 4)]
+)
+def test_a_fourth_sample_by_default_is_alpha_only_if_it_looks_so(path, dtype, opaque, samples):
+    stored = counts(6, 7, 4, dtype=dtype)
+    stored[..., 3] |= np.iinfo(dtype).max * opaque
+    tifffile.imwrite(path, stored, photometric="rgb")
+    assert_array_equal(read_image(path).data, stored[..., :samples])
+
+
+RAMPS = [np.outer(colour, np.arange(256)).astype("u1") for colour in ([0, 1, 0], [1, 0, 1])]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint8"])
+def test_imagej_display_survives(path, out, dtype):
+    shown = {"LUTs": RAMPS, "Labels": list("αbcdef"), "Ranges": (0.0, 9.0, 1.0, 80.0), "Info": "a = 1"}
+    shown |= {"mode": "composite", "Overlays": [b"Iout1", b"Iout2"], "Properties": {"by": "Ada"}}
+    tifffile.imwrite(path, counts(3, 2, 5, 6, dtype="u1"), imagej=True, metadata={"axes": "ZCYX", **shown})
+    write_image(out, read_image(path), dtype=dtype)
+    with tifffile.TiffFile(path) as before, tifffile.TiffFile(out) as after:
+        np.testing.assert_equal(after.imagej_metadata, before.imagej_metadata)
+    with pytest.warns(UserWarning, match="colour tables and labels are left out"):
+        write_image(out, read_image(path), dtype="float64", force=True)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_a_lone_channels_colour_table_survives(path, out, dtype):
+    green = RAMPS[0].astype("u2") << 8
+    tifffile.imwrite(path, counts(5, 6, dtype=dtype), imagej=True, colormap=green, metadata={"Labels": ["a"]})
+    write_image(out, read_image(path))
+    with tifffile.TiffFile(out) as file:
+        assert_array_equal(file.pages[0].colormap, green)
+        assert_array_equal(file.asarray(), counts(5, 6, dtype=dtype))
+        assert file.imagej_metadata["Labels"] == "a"
+
+
+def test_imagej_channels_carry_over_to_ome(path, tmp_path):
+    metadata = {"axes": "CYX", "LUTs": RAMPS, "Labels": ["GFP", "mCherry"]}
+    tifffile.imwrite(path, counts(2, 5, 6), imagej=True, metadata=metadata)
+    write_image(tmp_path / "a.ome.tif", read_image(path))
+    channels = from_tiff(tmp_path / "a.ome.tif").images[0].pixels.channels
+    assert [(c.name, c.color.as_named()) for c in channels] == [("GFP", "lime"), ("mCherry", "magenta")]
+    assert read_image(tmp_path / "a.ome.tif").channel_colours == ("00FF00", "FF00FF")
+
+
+def test_writing_copies_no_stack(out):
+    stack = np.ones((16, 4, 256, 256), "f4").swapaxes(0, 1)
+    tracemalloc.start()
+    write_image(out, Picture(stack, "ZCYX", flavour="imagej"))
+    read_image(out)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < stack.nbytes / 8

@@ -1,0 +1,1 @@
+"""The formats of microscopes: an adapter for each reader in the `instruments` extra."""

@@ -1,0 +1,78 @@
+"""Zeiss's CZI. Each scene is an image, with the tiles of a mosaic laid where the file puts them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import imagecodecs
+import numpy as np
+
+from nbadmm_torch._extras import require
+from nbadmm_torch._files.lazy import EXTRA, Window, pixels
+from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure, name_axes
+from nbadmm_torch._files.problems import LOSSY, FileError, warn
+from nbadmm_torch._files.source import Entry, Source
+
+_JPEG, _ZSTD0, _ZSTD1 = 1, 5, 6
+_DIMENSIONS = "Metadata/Information/Image/Dimensions"
+
+
+def images(source: Source) -> list[Entry]:
+    file = source.opened.enter_context(require("czifile", EXTRA).CziFile(source.path))
+    if any(block.file_part for block in file.subblock_directory) or file.header.file_part:
+        raise FileError(source.path, "is one part of a CZI that spans files; save it from ZEN as one file")
+    xml, scenes = ElementTree.fromstring(file.metadata() or "<none/>"), dict[int, list[Any]]()
+    for block in sorted(file.subblock_directory, key=lambda block: block.mosaic_index or 0):
+        if block.stored_shape == block.shape:  # The others are the levels of a pyramid.
+            scenes.setdefault(dict(zip(block.axes, block.start, strict=True)).get("S", 0), []).append(block)
+    names = {s.get("Index"): s.get("Name", "") for s in xml.iterfind(f"{_DIMENSIONS}/S/Scenes/Scene")}
+    return [Entry(partial(_read, source, scenes[s], xml), names.get(str(s), "")) for s in sorted(scenes)]
+
+
+def _read(source: Source, blocks: list[Any], xml: Element) -> Picture:
+    letters, origin = blocks[0].axes, np.min([block.start for block in blocks], axis=0)
+    starts = np.array([block.start for block in blocks]) - origin
+    stops = starts + [block.shape for block in blocks]
+    kept = [i for i, letter in enumerate(letters) if letter in "YX" or stops[:, i].max() > 1]
+    starts, stops = starts[:, kept], stops[:, kept]
+    axes, shape = name_axes("".join(letters[i] for i in kept).replace("0", "S")), stops.max(axis=0).tolist()
+
+    def paint(values: Callable[[Any], np.ndarray], dtype: np.dtype, window: Window) -> np.ndarray:
+        low, high = np.array([(span.start, span.stop) for span in window]).T
+        canvas, first, last = np.zeros(high - low, dtype), np.maximum(starts, low), np.minimum(stops, high)
+        for i in np.flatnonzero((first < last).all(axis=1)):
+            tile = values(blocks[i]).reshape(stops[i] - starts[i])
+            within = tile[*map(slice, first[i] - starts[i], last[i] - starts[i])]
+            canvas[*map(slice, first[i] - low, last[i] - low)] = within
+        return canvas
+
+    dtype = np.result_type(*{np.dtype(block.dtype).base for block in blocks})
+    data, mask = pixels(source, axes, shape, dtype, partial(paint, _decoded, dtype)), None
+    if (stops - starts).prod(axis=1).sum() != data.size or starts[:, axes.index("Y") :].any():  # Gaps.
+        covered = partial(paint, lambda block: np.ones(block.shape, bool), np.dtype(bool))
+        mask = pixels(source, axes, shape, bool, covered)
+    if any(block.compression == _JPEG for block in blocks):
+        warn(source.path, LOSSY)
+
+    distances = {a: xml.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value") for a in "ZYX"}
+    interval = xml.findtext(f"{_DIMENSIONS}/T/Positions/Interval/Increment")
+    return Picture(data, axes, flavour="ome", mask=mask).calibrated(
+        {axis: measure(metres, "m", MICROMETRES) for axis, metres in distances.items()},
+        measure(interval, "s", SECONDS),
+        [channel.get("Name", "") for channel in xml.iterfind(f"{_DIMENSIONS}/Channels/Channel")],
+    )
+
+
+def _decoded(block: Any) -> np.ndarray:
+    """czifile decodes all but Zstandard, which ZEN now writes, for any Python that we support."""
+    if block.compression not in (_ZSTD0, _ZSTD1):
+        return block.data_segment().data()
+    packed = block.data_segment().data(raw=True)
+    header = packed[: packed[0]] if block.compression == _ZSTD1 else b""
+    content = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    if header == b"\3\1\1":  # All the low bytes come before the high ones.
+        content = content.reshape(2, -1).T.ravel()
+    tile = content.view(np.dtype(block.dtype).base).reshape(block.shape)
+    return tile[..., [2, 1, 0, 3][: block.shape[-1]]] if block.shape[-1] > 2 else tile  # Colour is BGR.

@@ -1,0 +1,45 @@
+"""Nikon's ND2. Each stage position is an image."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nbadmm_torch._extras import require
+from nbadmm_torch._files.lazy import EXTRA, Window, pixels
+from nbadmm_torch._files.picture import Picture, name_axes
+from nbadmm_torch._files.source import Entry, Source
+
+
+def images(source: Source) -> list[Entry]:
+    file = source.opened.enter_context(require("nd2", EXTRA).ND2File(source.path))
+    stage = [p.name for loop in file.experiment if loop.type == "XYPosLoop" for p in loop.parameters.points]
+    names = dict(enumerate(stage))
+    return [Entry(partial(_read, source, file, p), names.get(p) or "") for p in range(file.sizes.get("P", 1))]
+
+
+def _read(source: Source, file: Any, position: int) -> Picture:
+    # A frame holds every channel, and the frames are in the order of the experiment's loops.
+    loops = {axis: size for axis, size in file.sizes.items() if axis not in "CYXS"}
+    frame = tuple(size for axis, size in file.sizes.items() if axis not in loops)
+    numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
+    numbers = numbers[*(position if axis == "P" else slice(None) for axis in loops), ...]
+    axes = name_axes("".join(file.sizes).replace("P", ""))
+
+    def read(window: Window) -> np.ndarray:
+        wanted, within = np.asarray(numbers[window[: numbers.ndim]]), window[numbers.ndim :]
+        planes = np.stack([file.read_frame(int(n)).reshape(frame)[within] for n in wanted.flat])
+        return planes.reshape(*wanted.shape, *planes.shape[1:])
+
+    data = pixels(source, axes, numbers.shape + frame, file.dtype, read)
+    # The reader gives zeros for the frames that an interrupted experiment never took.
+    taken = (numbers < file.attributes.sequenceCount).reshape(numbers.shape + (1,) * len(frame))
+    picture = Picture(data, axes, flavour="ome", mask=None if taken.all() else taken)
+
+    channels = getattr(file.metadata, "channels", None) or []
+    known = channels[0].volume.axesCalibrated if channels else (False,) * 3  # Or else the size is given as 1.
+    sizes = {axis: size for axis, size, given in zip("XYZ", file.voxel_size(), known, strict=True) if given}
+    timing = next((loop.parameters for loop in file.experiment if loop.type == "TimeLoop"), None)
+    interval = timing and (timing.periodMs or timing.periodDiff.avg or 0) / 1000
+    return picture.calibrated(sizes, interval, [channel.channel.name for channel in channels])

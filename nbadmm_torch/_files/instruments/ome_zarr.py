@@ -1,0 +1,146 @@
+"""OME-Zarr. Each multiscale image of a store is read at its finest level; version 0.5 is written."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbadmm_torch._extras import require
+from nbadmm_torch._files.lazy import EXTRA, IN_TURN, is_lazy, pixels
+from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure, name_axes
+from nbadmm_torch._files.problems import FileError, need
+from nbadmm_torch._files.source import Entry, Source
+
+_VERSION = "0.5"
+_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+_CHUNK = 512  # Along Y and X.
+
+
+def images(source: Source) -> list[Entry]:
+    root = require("zarr", EXTRA).open(source.path, mode="r")
+    if not (groups := list(_multiscale_groups(root))):
+        raise FileError(source.path, "this Zarr store has no OME multiscales, so its axes are unknown")
+    return [Entry(partial(_read, source, group), _name(group)) for group in groups]
+
+
+def check(path: Path, picture: Picture, dtype: str) -> None:
+    need(path, "zarr", EXTRA)
+    if sum(axis in "CSQ" for axis in picture.axes) > 1:
+        raise FileError(
+            path, f"OME-Zarr holds one axis besides T, Z, Y and X, not {picture.axes}; write a .tif"
+        )
+
+
+def write(draft: Path, picture: Picture, path: Path) -> None:
+    _add(_new_store(draft), picture)
+
+
+def write_several(draft: Path, pictures: Iterable[Picture], path: Path) -> None:
+    """In numbered groups, as bioformats2raw lays them out."""
+    root = _new_store(draft)
+    root.attrs["ome"] = {"version": _VERSION, "bioformats2raw.layout": 3}
+    for number, picture in enumerate(pictures):
+        _add(root.create_group(str(number)), picture)
+
+
+def _metadata(node: Any) -> dict[str, Any]:
+    return dict(node.attrs.get("ome", node.attrs))
+
+
+def _multiscale_groups(node: Any) -> Iterator[Any]:
+    """The image, or those of a collection or a plate. Labels lie under an image, and are not reached."""
+    if "multiscales" in _metadata(node):
+        yield node
+    elif hasattr(node, "group_keys"):
+        for key in sorted(node.group_keys(), key=lambda key: re.sub(r"\d+", lambda n: n[0].zfill(9), key)):
+            yield from _multiscale_groups(node[key])
+
+
+def _name(group: Any) -> str:
+    """The fields of a plate are told apart by their well."""
+    return group.path if "/" in group.path else str(_metadata(group)["multiscales"][0].get("name") or "")
+
+
+def _read(source: Source, group: Any) -> Picture:
+    metadata = _metadata(group)
+    multiscale = metadata["multiscales"][0]
+    finest = multiscale["datasets"][0]
+    stored = group[finest["path"]]
+    # Before version 0.4 an axis was only a name, and before 0.3 all five were implied.
+    declared = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
+    letters = name_axes("".join(_letter(axis) for axis in declared))
+    scale = np.ones(stored.ndim)
+    for level in (finest, multiscale):
+        for transform in level.get("coordinateTransformations") or ():
+            scale *= transform.get("scale", 1)
+    steps = {a: (step, axis.get("unit")) for a, step, axis in zip(letters, scale, declared, strict=True)}
+    channels = (metadata.get("omero") or {}).get("channels", [])
+    data = pixels(
+        source, letters, stored.shape, stored.dtype, stored.__getitem__, dict(enumerate(stored.chunks))
+    )
+    return Picture(data, letters, flavour="ome").calibrated(
+        {axis: measure(*steps[axis], MICROMETRES | {"angstrom": 1e-4}) for axis in "ZYX" if axis in steps},
+        measure(*steps["T"], SECONDS) if "T" in steps else None,
+        [channel.get("label") or "" for channel in channels],
+        [rgb[0] for channel in channels if (rgb := re.search("[0-9A-Fa-f]{6}", channel.get("color") or ""))],
+    )
+
+
+def _letter(axis: dict[str, str]) -> str:
+    name = axis["name"].upper()
+    return {"time": "T", "channel": "C"}.get(axis.get("type", ""), name if name in tuple("TCZYX") else "Q")
+
+
+def _new_store(draft: Path) -> Any:
+    return require("zarr", EXTRA).open_group(draft, mode="w-", zarr_format=3)
+
+
+def _add(group: Any, picture: Picture) -> None:
+    order = sorted(range(picture.data.ndim), key=lambda i: "TCSQZYX".index(picture.axes[i]))
+    data, letters = picture.data.transpose(order), [picture.axes[i] for i in order]
+    steps = {a: (size, "micrometer") for a, size in picture.pixel_size.items() if picture.unit == "um"}
+    steps |= {"T": (picture.frame_interval, "second")} if picture.frame_interval else {}
+    axes = [
+        {"name": "c" if a == "S" else a.lower(), "type": _TYPES.get(a, "other")}
+        | ({"unit": steps[a][1]} if a in steps else {})
+        for a in letters
+    ]
+    stored = group.create_array(
+        "0",
+        shape=data.shape,
+        dtype=data.dtype,
+        chunks=tuple(min(n, _CHUNK) if a in "YX" else 1 for a, n in zip(letters, data.shape, strict=True)),
+        dimension_names=[axis["name"] for axis in axes],
+    )
+    if is_lazy(data):
+        require("dask.array", EXTRA).store(data, stored, lock=False, **IN_TURN)
+    else:
+        stored[...] = data
+
+    scale = {"type": "scale", "scale": [steps[a][0] if a in steps else 1.0 for a in letters]}
+    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    metadata: dict[str, Any] = {
+        "version": _VERSION,
+        "multiscales": [{"name": picture.name, "axes": axes, "datasets": datasets}],
+    }
+    if picture.channel_names or picture.channel_colours:
+        metadata["omero"] = {"channels": list(_channels(picture, stored, letters))}
+    group.attrs["ome"] = metadata
+
+
+def _channels(picture: Picture, stored: Any, letters: list[str]) -> Iterator[dict[str, Any]]:
+    """Viewers need a colour and a range with each name. The range is that of the middle of the image."""
+    spans = [slice(max(n // 2 - _CHUNK, 0), n // 2 + _CHUNK) for n in stored.shape[-2:]]
+    for channel in range(picture.length("C")):
+        plane = [channel if a == "C" else n // 2 for a, n in zip(letters[:-2], stored.shape, strict=False)]
+        values = np.nan_to_num(stored[*plane, *spans])
+        low, high = float(values.min()), float(values.max())
+        yield {
+            "label": picture.channel_names[channel] if picture.channel_names else "",
+            "color": picture.channel_colours[channel] if picture.channel_colours else "FFFFFF",
+            "window": {"min": low, "max": high, "start": low, "end": high},
+            "active": True,
+        }

@@ -1,0 +1,112 @@
+"""Calibration, channels and display, as each dialect of TIFF records them."""
+
+import json
+from dataclasses import replace
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import tifffile
+
+from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure
+from nbadmm_torch._files.tiff_series import Image
+
+_TAG_UNITS = {tifffile.RESUNIT.INCH: 25400.0, tifffile.RESUNIT.CENTIMETER: 1e4}
+# Image editors fill the resolution tags with a print density; 1200 dpi is 21 µm.
+_LARGEST_TAGGED_PIXEL = 20.0
+_DISPLAY = ("LUTs", "Labels", "Ranges", "Info", "Properties", "ROI", "Overlays", "mode", "min", "max", "fps")
+
+
+def description_of(page: tifffile.TiffPage) -> dict[str, Any]:
+    """What tifffile, or we through it, wrote as JSON."""
+    text = page.shaped_description or ""
+    return json.loads(text) if text.startswith("{") else {}
+
+
+def described(picture: Picture, image: Image) -> Picture:
+    """`picture` with what its file records about it."""
+    page = image.parts[0].keyframe
+    steps = {axis: _step(page, axis) for axis in "YX"}
+    if image.ome is not None:
+        return _from_ome(picture, image.ome.findall("{*}Pixels")[0])
+    if imagej := image.file.imagej_metadata:
+        return _from_imagej(picture, imagej, steps, page)
+    if (unit := (own := description_of(page)).get("pixel_unit")) in ("um", "deg"):
+        sizes = {axis: measure(own.get(f"pixel_size_{axis}"), unit, {unit: 1}) for axis in "ZYX"}
+        interval = measure(own.get("frame_interval"), "s", SECONDS)
+        picture = picture.calibrated(sizes, interval, own.get("channel_names", ()))
+        return replace(picture, unit=picture.unit and unit)
+    scale = _TAG_UNITS.get(tifffile.RESUNIT(page.resolutionunit), 0) if page.resolutionunit < 4 else 0
+    return picture.calibrated(
+        {a: step * scale for a, step in steps.items() if step * scale < _LARGEST_TAGGED_PIXEL}
+    )
+
+
+def write_options(picture: Picture, flavour: str | None) -> dict[str, Any]:
+    """The arguments of `TiffWriter.write` that record the metadata of `picture` in this flavour."""
+    sizes = picture.pixel_size if picture.unit == "um" else {}
+    metadata: dict[str, Any]
+    if flavour == "ome":
+        metadata = {f"PhysicalSize{axis}": size for axis, size in sizes.items()}
+        metadata |= {f"PhysicalSize{axis}Unit": "µm" for axis in sizes}
+        metadata |= {"TimeIncrement": picture.frame_interval, "Name": picture.name}
+        colours = [int.from_bytes(bytes.fromhex(f"{rgb}ff"), signed=True) for rgb in picture.channel_colours]
+        channels: dict[str, list[Any]] = {"Name": list(picture.channel_names), "Color": colours}
+        metadata["Channel"] = {key: v for key, v in channels.items() if len(v) == picture.length("C")}
+    elif flavour == "imagej":
+        metadata = {
+            "unit": sizes and "micron",
+            "spacing": sizes.get("Z"),
+            "finterval": picture.frame_interval,
+        }
+    else:
+        metadata = {f"pixel_size_{axis}": size for axis, size in picture.pixel_size.items()}
+        metadata |= {"frame_interval": picture.frame_interval, "channel_names": picture.channel_names}
+        metadata |= {"pixel_unit": any(metadata.values()) and (picture.unit or "um"), "name": picture.name}
+    options: dict[str, Any] = {"metadata": {key: value for key, value in metadata.items() if value}}
+    if flavour == "imagej":
+        options["metadata"] |= picture.display
+        options["colormap"] = options["metadata"].pop("colormap", None)
+    if "X" in sizes and "Y" in sizes:
+        length, tag_unit = (1, "NONE") if flavour == "imagej" else (1e4, "CENTIMETER")
+        options |= {"resolution": (length / sizes["X"], length / sizes["Y"]), "resolutionunit": tag_unit}
+    return options
+
+
+def _from_ome(picture: Picture, pixels: Element) -> Picture:
+    sizes = {
+        a: measure(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "um"), MICROMETRES)
+        for a in "ZYX"
+    }
+    interval = measure(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"), SECONDS)
+    channels = pixels.findall("{*}Channel")
+    names, rgba = ([channel.get(key, "") for channel in channels] for key in ("Name", "Color"))
+    colours = [f"{int(colour) >> 8 & 0xFFFFFF:06X}" for colour in rgba if colour.lstrip("-").isdecimal()]
+    return replace(picture, flavour="ome").calibrated(sizes, interval, names, colours)
+
+
+def _from_imagej(
+    picture: Picture, imagej: dict[str, Any], steps: dict[str, float], page: tifffile.TiffPage
+) -> Picture:
+    sizes = {
+        axis: measure(step, imagej.get(f"{axis.lower()}unit", imagej.get("unit")), MICROMETRES)
+        for axis, step in {"Z": imagej.get("spacing"), **steps}.items()
+    }
+    interval = measure(imagej.get("finterval"), imagej.get("tunit", "s"), SECONDS)
+    display = {key: imagej[key] for key in _DISPLAY if key in imagej}
+    if "LUTs" not in display:  # A lone channel's table is in TIFF's own tags.
+        if page.colormap is not None and page.colormap.shape == (3, 256):
+            display["colormap"] = page.colormap
+        elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+            display["colormap"] = np.tile(257 * np.arange(256)[::-1], (3, 1))
+    names = np.atleast_1d(display.get("Labels", ())).tolist()  # They name channels if there is one for each.
+    colours = [bytes(lut[:, -1]).hex().upper() for lut in np.reshape(display.get("LUTs", ()), (-1, 3, 256))]
+    return replace(picture, flavour="imagej", display=display).calibrated(sizes, interval, names, colours)
+
+
+def _step(page: tifffile.TiffPage, axis: str) -> float:
+    """The length of a pixel by the resolution tags, or 0."""
+    match page.tags.valueof(f"{axis}Resolution"):
+        case (pixels, length) if pixels:
+            return length / pixels
+    return 0.0
