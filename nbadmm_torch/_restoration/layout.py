@@ -28,6 +28,11 @@ class Layout:
             )
         if 0 in shape:
             raise ValueError(f"image is empty: its shape is {shape}")
+        if channel_axis is None and _looks_coloured(shape, others):
+            raise ValueError(
+                f"image of shape {shape} looks like RGB, but its last axis would be taken as its width; give "
+                "channel_axis=-1, or channel_axis=0 if it really is a stack of images that narrow"
+            )
         leading = sorted([*others[:-ndim], *named], key=lambda axis: (axis == self.channel_axis, axis))
         self._order = (*leading, *others[-ndim:])
         self.leading, self.space = tuple(shape[a] for a in leading), tuple(shape[a] for a in others[-ndim:])
@@ -59,3 +64,11 @@ class Layout:
             if self.leading
             else values[0]
         )
+
+
+def _looks_coloured(shape: tuple[int, ...], unnamed: list[int]) -> bool:
+    return (
+        unnamed[-3:] == list(range(len(shape)))[-3:]
+        and len(shape) > 2
+        and 3 <= shape[-1] <= 4 < min(shape[-3:-1])
+    )

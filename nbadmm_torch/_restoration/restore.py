@@ -82,11 +82,12 @@ def restore(
     are independent images. Runs repeat exactly, and no gradient flows: for that, use `NBADMM`.
 
     Args:
-        psf: The blur. Without one the image is denoised, not sharpened.
+        psf: The blur. Without one the image is denoised, not sharpened. A level base is subtracted.
         r, tau, gain, offset: Numbers, or maps that broadcast against the image.
         alpha: From 0 to 1, for the AITV kinds. A learned regulariser adds it to its own schedule.
         background: Light that is not part of the scene, in the image's units above the offset.
-        mask: True where a pixel was observed. NaN and infinite pixels never are.
+        mask: True where a pixel was observed. NaN and infinite pixels never are, nor are those that the
+            image itself masks, as `numpy.ma` and Astropy's containers do.
         exposure: A factor on the blurred scene, such as an exposure map or a flat field. Zero is unobserved.
         upsample: The scene and `psf` lie on a grid this many times finer along every spatial axis.
             A pixel of the image is the sum of a block. Maps stay on the image's grid.
@@ -173,7 +174,7 @@ def _outcomes(
     """The outcome of every image, in the order of the leading axes, and the warnings."""
     outcomes, notes, groups = dict[Index, Outcome](), list[str](), layout.series()
     if lost := inputs.count_unobserved(array, arguments):
-        notes.append(f"{lost} pixels are NaN or infinite; they are treated as unobserved and filled in")
+        notes.append(f"{lost} pixels are NaN or infinite, or masked; they are unobserved, and filled in")
     for done, indices in enumerate(groups):
         series = [
             Frame(layout.images(array)[i], **{name: layout.of_image(v, i) for name, v in arguments.items()})
