@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from nbadmm_torch._restoration.members import KINDS, Member, Solver
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
 from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.setup import Setup
-from nbadmm_torch._restoration.spikes import spikes_in
+from nbadmm_torch._restoration.unresolved import unresolved_in
 
 _SEARCH_PIXELS = 1 << 18  # More would fix τ better than it matters.
 _SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.
@@ -30,24 +29,19 @@ _BRIGHT = (
 )
 
 
-class Choice(NamedTuple):
-    recipe: Recipe
-    notes: tuple[str, ...]
-
-
 def choose(
     found: Inspection,
     calibration: Calibration,
     setup: Setup,
     whole: bool,
     advance: Callable[[float], None],
-) -> Choice:
+) -> Recipe:
     """`whole` says that the sample's windows are whole frames.
 
     The search ignores a given τ or α, so that passing the reported ones back repeats it.
     """
     sample = calibration.applied(found.sample)
-    typical, spike_share = scale_of(sample, calibration.counting, setup)
+    typical = scale_of(sample, calibration.counting, setup)
     solver = Solver(setup, typical, typical, unit=float(np.mean(sample.unit)))
     if setup.regulariser == "deep":  # Told the noise, it is at its best.
         members: tuple[Member, ...] = (Member("deep", solver.natural_tau("deep")),)
@@ -56,22 +50,17 @@ def choose(
         decided = sample.tau is not None and setup.regulariser in KINDS
         members = (search.first(setup.regulariser),) if decided else search.blend(advance)
         solver = replace(solver, alpha=search.alpha(members[0]) if sample.alpha is None else 0.0)
-    note = (
-        f"{spike_share:.2g} of the pixels are spikes sharper than the PSF allows, such as hot pixels or "
-        "cosmic rays; they are treated as unobserved"
-    )
-    recipe = Recipe(calibration.counting, found.saturation, solver, members)
-    return Choice(recipe, (note,) if spike_share and setup.psf is not None else ())
+    return Recipe(calibration.counting, found.saturation, solver, members)
 
 
 def _search(found: Inspection, calibration: Calibration, solver: Solver, whole: bool) -> Search:
     sample, counting, setup = calibration.applied(found.sample), calibration.counting, solver.setup
     part = _part_to_search(found, _SEARCH_PIXELS / setup.shares)
     seen = counting.measurement(sample[part], replace(setup, dtype=torch.float32))
-    seen = seen.hiding(spikes_in(seen, setup.detected_psf()))
+    seen = seen.hiding(unresolved_in(seen, setup.psf))
     saturated = torch.from_numpy(found.saturated[part]).to(setup.device)
     if len(set(found.times)) > 1:
-        own = [scale_of(sample[found.times == time], counting, setup)[0] for time in found.times[part]]
+        own = [scale_of(sample[found.times == time], counting, setup) for time in found.times[part]]
         solver = replace(solver, scale=Scale(*map(torch.cat, zip(*own, strict=True))))
     if not whole:  # A window does not wrap around, even if the image does.
         solver = replace(solver, setup=replace(setup, geometry=setup.geometry._replace(boundary="open")))

@@ -17,7 +17,7 @@ from nbadmm_torch._restoration.counting import Counting
 from nbadmm_torch._restoration.frame import Frame, Window, finer
 from nbadmm_torch._restoration.members import Member, Solver
 from nbadmm_torch._restoration.setup import Setup
-from nbadmm_torch._restoration.spikes import spikes_in
+from nbadmm_torch._restoration.unresolved import unresolved_in
 
 
 class Rendering(NamedTuple):
@@ -56,24 +56,22 @@ class Recipe:
 
     def following(self, sample: Frame) -> "Recipe":
         """The same for the frame of a series that `sample` stands for, however far it has bleached."""
-        return replace(
-            self, solver=replace(self.solver, scale=scale_of(sample, self.counting, self.setup)[0])
-        )
+        return replace(self, solver=replace(self.solver, scale=scale_of(sample, self.counting, self.setup)))
 
     def render(self, frame: Frame, kept: Window = ()) -> Rendering:
         """Restore `frame`, in which every number is filled in, and keep a part."""
         frame, n = frame.in_memory(), self.setup.upsample
         whole = self.counting.measurement(frame, self.setup)
-        spikes = spikes_in(whole, self.setup.detected_psf())
-        seen = whole.hiding(spikes)
+        points = unresolved_in(whole, self.setup.psf)
+        seen = whole.hiding(points)
         saturated = torch.from_numpy(frame.image >= self.saturation).to(self.setup.device)
         scene, mean, iterations, converged = self._blend(seen, saturated, frame)
         evidence = Evidence.of(seen.hiding(saturated), mean, self.counting.pedestal, kept)
         evidence = evidence._replace(iterations=iterations, converged=converged)
-        if self.setup.psf is None and spikes.any():  # Nothing says that they are not real.
+        if points.any():  # Nothing says that they are not real.
             light = (whole.counts - seen.background) / (1 if seen.exposure is None else seen.exposure)
-            scene = scene.where(repeated(~spikes, n), repeated(light / self.setup.shares, n))
-            mean = mean.where(~spikes, whole.counts)
+            scene = scene.where(repeated(~points, n), repeated(light / self.setup.shares, n))
+            mean = mean.where(~points, whole.counts)
         image, fitted = self.counting.in_units(scene[0], mean[0], frame)
         return Rendering(image[finer(kept, n)], fitted[kept], evidence)
 
@@ -97,8 +95,7 @@ class Recipe:
         return tuple((reach + size + STRIDE - 1) // STRIDE * STRIDE for size in self.setup.psf_shape)
 
 
-def scale_of(sample: Frame, counting: Counting, setup: Setup) -> tuple[Scale, float]:
-    """The scale of a sample's windows together, without the spikes, and the share of those."""
+def scale_of(sample: Frame, counting: Counting, setup: Setup) -> Scale:
+    """The scale of a sample's windows together, without unresolved points."""
     seen = counting.measurement(sample.joined(), setup)
-    spikes = spikes_in(seen, setup.detected_psf())
-    return Scale.of(seen.hiding(spikes)), spikes.float().mean().item()
+    return Scale.of(seen.hiding(unresolved_in(seen, setup.psf)))

@@ -15,6 +15,7 @@ from nbadmm_torch._restoration.exposure import with_unit
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.inspection import inspect, sample_of
 from nbadmm_torch._restoration.recipe import Rendering
+from nbadmm_torch._restoration.screening import screened
 from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.solving import solve
 
@@ -40,13 +41,13 @@ def restore_series(
     series: Sequence[Frame], setup: Setup, advance: Advance
 ) -> tuple[list[Outcome], list[str]]:
     """The outcome of each frame, and the warnings."""
-    series = [with_unit(frame, setup.psf_shape) for frame in series]
+    series, notes = screened([with_unit(frame, setup.psf_shape) for frame in series], setup)
     if (found := inspect(series, setup)) is None:
         return [Outcome(_with_placeholders(f), _blank(f, setup), 0.0, "none") for f in series], []
     calibration = calibrate(found, setup)
     split = _CHOOSING / (_CHOOSING + len(series) * (1 if setup.tile is None else _TILES))
     whole = found.sample.image.shape[1:] == series[0].image.shape
-    recipe, notes = choose(found, calibration, setup, whole, partial(within, advance, 0, split))
+    recipe = choose(found, calibration, setup, whole, partial(within, advance, 0, split))
 
     frames, renderings = [recipe.applied(calibration.applied(frame)) for frame in series], []
     for done, frame in enumerate(frames):
@@ -64,7 +65,7 @@ def restore_series(
     evidence = [rendering.evidence for rendering in renderings]
     verdict = check(evidence, blurred=setup.psf is not None, noisy=len(calibration.curve.mean) > 0)
     outcomes = [Outcome(*parts, str(recipe)) for parts in zip(frames, renderings, verdict.chi2, strict=True)]
-    return outcomes, [*found.notes, *calibration.notes, *notes, *verdict.notes]
+    return outcomes, [*notes, *found.notes, *calibration.notes, *verdict.notes]
 
 
 def within(advance: Advance, start: float, stop: float, done: float) -> None:
