@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint as checkpointed
 from nbadmm_torch._iteration.detector import detected
 from nbadmm_torch._iteration.problem import Problem
 from nbadmm_torch._ops import updates as plain_updates
-from nbadmm_torch._ops.eager import is_eager
+from nbadmm_torch._ops.eager import is_compiled, is_eager
 
 Updates = Any  # Anything with the `data`, `prior` and `linear` of `_ops.updates`.
 
@@ -122,12 +122,14 @@ def updates_for(backend: str, problem: Problem, *others: Tensor, opaque: bool = 
     device = problem.counts.device
     if backend == "fused" and device.type != "cpu":
         raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
-    if backend == "torch" or device.type != "cpu" or not is_eager(*tensors):
+    compiled = is_compiled(*tensors)
+    if backend == "torch" or device.type != "cpu" or not (compiled or is_eager(*tensors)):
         return plain_updates
 
     from nbadmm_torch._fused.updates import InPlace, Recorded  # Numba loads on first use.
 
-    if problem.operator is not None:  # Its solve starts from the last Af, which `InPlace` overwrites.
+    # An operator's solve starts from the last Af, which `InPlace` overwrites.
+    if compiled or problem.operator is not None:
         return Recorded()
     if torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors)):
         return Recorded()

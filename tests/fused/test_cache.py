@@ -16,7 +16,7 @@ from nbadmm_torch._fused.jit import Kernel
 from toy_helper import amount
 
 @Kernel
-def add(scratch, values):
+def add(thread, threads, values):
     values[0] += amount()
 """
 HELPER = """
@@ -41,7 +41,7 @@ def run(tmp_path, monkeypatch):
         (tmp_path / "source/toy_helper.py").write_text(HELPER.format(amount))
         importlib.invalidate_caches()
         kernel, values = importlib.import_module("toy_kernel").add, np.zeros(1, dtype)
-        kernel(0, values)
+        kernel(values)
         del sys.modules["toy_kernel"], sys.modules["toy_helper"]
         assert sorted(path.suffix for path in (tmp_path / "source").iterdir()) == [".py", ".py"]
         return values[0], bool(kernel._serial.stats.cache_hits)
@@ -89,8 +89,7 @@ def test_nothing_is_written_into_the_install_folder(tmp_path):
     shutil.copytree(Path(nb.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     before = set(package.rglob("*"))
     script = (
-        "from numpy import ones; from nbadmm_torch._fused.linear import pack; "
-        "pack(0, *ones((2, 1, 1, 1)), ones((1, 1, 2)))"
+        "from numpy import ones; from nbadmm_torch._fused.linear import pack; pack(ones(1), ones(1), ones(2))"
     )
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "user"), "NUMBA_CACHE_DIR": ""}
     subprocess.run([sys.executable, "-B", "-c", script], check=True, cwd=package.parent, env=environment)

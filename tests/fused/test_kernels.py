@@ -29,11 +29,20 @@ def two_threads():
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 @pytest.mark.parametrize(
-    ("shape", "window"), [((3, 37, 22), (4, 3)), ((2, 19, 6, 7), (2, 3, 3)), ((1, 9, 9), None)]
+    ("shape", "window"),
+    [
+        ((3, 37, 22), (4, 3)),
+        ((2, 19, 6, 7), (2, 3, 3)),
+        ((1, 9, 9), None),
+        ((2, 70, 64), (2, 2, 3)),
+        ((1, 2, 3, 65), (1, 2, 3)),
+    ],
 )
-@pytest.mark.parametrize("transforms", ["complex", "real"])
+@pytest.mark.parametrize("transforms", ["whole", "in pieces"])
 def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, boundary, transforms):
-    monkeypatch.setattr(launch, "_only_halves_are_kept", lambda _: transforms == "real")
+    if transforms == "in pieces":
+        monkeypatch.setattr(launch, "_LARGEST_KEPT", 0)
+        monkeypatch.setattr(launch, "_PIECE", 3000)
 
     def leaf(low, high):
         return (low + (high - low) * torch.rand(shape, dtype=torch.float64)).requires_grad_()
@@ -45,6 +54,8 @@ def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, 
         "iterations": 4,
         "alpha": 0.6,
         "boundary": boundary,
+        "ndim": len(shape) - 1,
+        "learn": ("tau", "alpha", "beta", "psf")[: 4 if window else 3],
         "spacing": (2.0, 1.0, 1.3)[: len(shape) - 1],
     }
     layer, results = nb.NBADMM(window and torch.rand(window), 1, **options).double(), []
@@ -56,10 +67,11 @@ def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, 
     torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
 
 
-def test_real_and_complex_transforms_agree_in_inference(monkeypatch):
+def test_whole_and_piecewise_transforms_agree_in_inference(monkeypatch):
     layer, counts = nb.NBADMM(PSF, 10, learn=(), boundary="periodic"), measured()
     expected = layer(counts)
-    monkeypatch.setattr(launch, "_LARGEST_KEPT", 1.5 * counts.nbytes)
+    monkeypatch.setattr(launch, "_LARGEST_KEPT", 0)
+    monkeypatch.setattr(launch, "_PIECE", 3000)
     torch.testing.assert_close(layer(counts), expected, atol=2e-3, rtol=0)
 
 
@@ -86,7 +98,7 @@ counts = torch.ones(256, 256)
 nb.NBADMM(None, 10, learn=(), backend="torch")(counts)
 from nbadmm_torch._fused.linear import pack
 before = len(os.listdir("/proc/self/task"))
-pack(0, counts.numpy()[None], counts.numpy()[None], torch.ones(1, 256, 512).numpy())
+pack(counts.numpy().ravel(), counts.numpy().ravel(), torch.ones(2 * 256**2).numpy())
 started = len(os.listdir("/proc/self/task")) - before
 print(numba.threading_layer(), started, numba.get_num_threads(), torch.get_num_threads())
 """
@@ -127,7 +139,7 @@ def test_auto_runs_the_kernels(monkeypatch):
     assert len(calls) == 3
 
 
-def increment(scratch, values):
+def increment(thread, threads, values):
     values[0] += 1
 
 
@@ -142,7 +154,7 @@ def test_kernels_run_without_a_cache(monkeypatch, tmp_path, fault):
     else:
         monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", fail)
     values = np.zeros(1)
-    jit.Kernel(increment)(0, values)
+    jit.Kernel(increment)(values)
     assert values[0] == 1
     assert not list(tmp_path.rglob("*.nbc"))
 
