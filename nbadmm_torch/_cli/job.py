@@ -1,7 +1,6 @@
 """Restoring one file: its axes and calibration in, the result and its record out."""
 
 import itertools
-import json
 import math
 import time
 import warnings
@@ -22,15 +21,14 @@ from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._cli.maps import maps_for
 from nbadmm_torch._cli.psf_choice import PsfChoice
+from nbadmm_torch._cli.record import Record, panels_of, summary, values_of
 from nbadmm_torch._cli.targets import check_nothing_lost, selected
 from nbadmm_torch._files import Picture, check_writable, open_images, read_image, write_draft
 from nbadmm_torch._files.finer import on_finer_grid
 from nbadmm_torch._files.lazy import in_memory, is_lazy
 from nbadmm_torch._files.source import Entry
 from nbadmm_torch._ops.blur import spatial_rank
-from nbadmm_torch._restoration.restore import Restoration
 
-_REPORTED = ("r", "tau", "alpha", "gain", "offset", "iterations", "converged", "regulariser", "chi2")
 _ESTIMATING = 0.2  # Roughly its share of the work on a large image.
 
 Advance = Callable[[float], None]
@@ -59,7 +57,7 @@ class Job:
             job = replace(job, options=job.options | {"frames": read_image(frames, mapped=self.mapped).data})
         return job
 
-    def run(self, source: Path, target: Path, figure: Path | None) -> dict[str, Any] | None:
+    def run(self, source: Path, target: Path, figure: Path | None) -> Record | None:
         """The record of the first image, with those of all as "series" if there are several.
 
         `None` if the file's images are restored with another file of the batch.
@@ -67,13 +65,14 @@ class Job:
         check_output(target, force=self.force)
         if figure is not None:
             check_figure(figure, self.force)
-        records, panels, start = list[dict[str, Any]](), list[Panel](), time.monotonic()
+        records, panels, start = list[Record](), list[Panel](), time.monotonic()
 
         def restored(number: int, image: Entry, advance: Advance) -> Picture:
             picture = image.read()
             check_writable(target, picture, self.dtype)
             with _naming(f"image {number} of {source.name}") if len(images) > 1 else nullcontext():
-                picture, record = self._restore(picture, advance, panels if figure and not records else None)
+                picture, record, drawn = self._restore(picture, advance, draw=bool(figure) and not records)
+            panels.extend(drawn)
             records.append({"number": number, "name": image.name} | record if len(images) > 1 else record)
             return picture
 
@@ -95,18 +94,11 @@ class Job:
         if figure is not None:
             save_panels(figure, panels, self.force)
 
-        several = len(records) > 1
-        outcome = f" ({len(records)} images)" if several else _summary(records[0])
-        typer.echo(f"wrote {target} in {time.monotonic() - start:.1f} s{outcome}")
-        for record in records if several else ():
-            typer.echo(f"  {record['number']} {record['name']}".rstrip() + _summary(record))
+        typer.echo(f"wrote {target} in {time.monotonic() - start:.1f} s{summary(records)}")
         files = {"input": str(source), "output": str(target), "version": nb.__version__}
-        return files | records[0] | ({"series": records} if several else {})
+        return files | records[0] | ({"series": records} if len(records) > 1 else {})
 
-    def _restore(
-        self, picture: Picture, advance: Advance, panels: list[Panel] | None
-    ) -> tuple[Picture, dict[str, Any]]:
-        """The result and its record. Its picture is added to `panels`."""
+    def _restore(self, picture: Picture, advance: Advance, draw: bool) -> tuple[Picture, Record, list[Panel]]:
         blur = self.psf.for_picture(picture)
         ndim, notes = blur.ndim or self._rank(), list(blur.notes)
         order = shared.space_last(picture.axes, ndim)
@@ -122,24 +114,17 @@ class Job:
         now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
         result = nb.restore(placed(image, self.device), **options, progress=_stretch(advance, 0, now))
         result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
-        if panels is not None:
-            panels += _panels(
-                image, result, "exposure" not in self.maps and result.image.shape == image.shape
-            )
+        alike = "exposure" not in self.maps and result.image.shape == image.shape
+        panels = panels_of(image, result, alike) if draw else []
 
         scene = _reporting(result.image, _stretch(advance, now, 1 - now)) if now < 1 else result.image
-        values = {
-            name: _plain(getattr(result, name), isinstance(self.maps.get(name), Picture))
-            for name in _REPORTED
-        }
-        record = {
-            "axes": axes,
-            **values,
-            "spacing": spacing,
-            "psf": blur.origin,
-            "notes": [*notes, *result.notes],
-        }
-        return on_finer_grid(picture, scene.transpose(np.argsort(order).tolist())), record
+        values = values_of(result, [name for name, value in self.maps.items() if isinstance(value, Picture)])
+        values |= {"spacing": spacing, "psf": blur.origin, "notes": [*notes, *result.notes]}
+        return (
+            on_finer_grid(picture, scene.transpose(np.argsort(order).tolist())),
+            {"axes": axes} | values,
+            panels,
+        )
 
     def _rank(self) -> int:
         layer = self.options["regulariser"]
@@ -159,13 +144,6 @@ def _naming(image: str) -> Iterator[None]:
             warnings.warn(f"{image}: {warning.message}", warning.category, stacklevel=2)
 
 
-def write_report(path: Path, content: Any, force: bool) -> None:
-    """Strict JSON has no infinity, so a Poisson r is the string "inf", which `--r` accepts."""
-    content = json.loads(json.dumps(content), parse_constant=lambda _: "inf")
-    with atomic_write(path, force=force) as draft:
-        draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
-
-
 def _stretch(advance: Advance, start: float, length: float) -> Advance:
     return lambda done: advance(start + length * done)
 
@@ -179,35 +157,3 @@ def _reporting(scene: Any, advance: Advance) -> Any:
         return tile
 
     return scene.map_blocks(counted, meta=np.empty((0,) * scene.ndim, scene.dtype), name=f"told-{scene.name}")
-
-
-def _summary(record: dict[str, Any]) -> str:
-    values = ", ".join(
-        f"{name} {record[name]:.4g}" for name in _REPORTED[:5] if isinstance(record[name], float)
-    )
-    return f" ({values})" * bool(values)
-
-
-def _plain(value: Any, is_map: bool) -> Any:
-    return "map" if is_map else np.squeeze(value).tolist()
-
-
-def _panels(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel]:
-    """The middle plane of a stack, thinned to what a picture can show. `alike` units share a grey scale."""
-
-    def plane(stack: np.ndarray) -> np.ndarray:
-        stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
-        return in_memory(stack[*(size // 2 for size in stack.shape[:-2]), stride, stride]).astype(float)
-
-    fields = image, result.fitted, result.gain, result.offset, result.r
-    measured, fitted, gain, offset, r = (plane(np.broadcast_to(x, image.shape)) for x in fields)
-    scene = plane(result.image)
-    mean = ((fitted - offset) / gain).clip(1e-3)
-    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r)
-    low, high = np.percentile(scene, [0, 99.9])
-    limits = (low, high) if alike else tuple(np.nanpercentile(measured, [0, 99.9]))
-    return [
-        ("Input", measured, limits),
-        ("Restored", scene, (low, high)),
-        ("Residuals / noise", residuals, (-4, 4)),
-    ]

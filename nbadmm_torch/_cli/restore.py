@@ -95,9 +95,10 @@ def restore(
         raise ValueError("give --model or --regulariser, not both")
 
     from nbadmm_torch._cli.device import usable_device
-    from nbadmm_torch._cli.job import Job, write_report
+    from nbadmm_torch._cli.job import Job
     from nbadmm_torch._cli.maps import read_map
     from nbadmm_torch._cli.psf_choice import PsfChoice
+    from nbadmm_torch._cli.record import write_report
 
     options = {
         "r": r,

@@ -13,8 +13,9 @@ import numpy as np
 
 from nbadmm_torch._files import fits_hdus
 from nbadmm_torch._files.fits_axes import read_axes, read_pixel_size
+from nbadmm_torch._files.fits_flags import measured
 from nbadmm_torch._files.picture import Hdu, Picture
-from nbadmm_torch._files.problems import FileError, check_claim, need, warn
+from nbadmm_torch._files.problems import FileError, check_claim, need
 from nbadmm_torch._files.source import Entry, Source
 
 ENDINGS = tuple(name + packing for name in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".fz"))
@@ -59,40 +60,9 @@ def _read(source: Source, hdus: Any, number: int) -> Picture:
             header.extend(primary, unique=True)
         inherited = frozenset(map(str, header.cards)) - own
         hdu = Hdu(source.path, number, primary, inherited, fits_hdus.coordinate_tables(hdus, header))
-        axes, mask = read_axes(header, data.ndim), _measured(source, hdus, number, data)
+        mask = measured(source.path, hdus, number, data, partial(_values, source))
+        axes = read_axes(header, data.ndim)
         return Picture(data, axes, *read_pixel_size(header, axes), header=header, hdu=hdu, mask=mask)
-
-
-def _measured(source: Source, hdus: Any, number: int, data: np.ndarray) -> np.ndarray | None:
-    """False at flagged pixels and at the detector's reference pixels, or `None` if there are neither."""
-    bad = np.zeros((1,) * data.ndim, bool)
-    for hdu in fits_hdus.companions(hdus, number):
-        if hdu.name not in (*fits_hdus.FLAGS, "ERR") or not hdu.is_image:
-            continue
-        if hdu.shape != data.shape[data.ndim - len(hdu.shape) :]:
-            warn(source.path, f"{hdu.name} has the shape {hdu.shape}, unlike its image, and is not used")
-            continue
-        # HST leaves out the pixels of a constant extension.
-        values = _values(source, hdu) if hdu.shape else np.array(hdu.header.get("PIXVALUE", 0))
-        if hdu.name != "ERR":
-            bad = bad | _flagged(values, hdu.header, hdus[number].header)
-        elif values.any() and hdu.shape == data.shape:
-            bad = bad | _reference_pixels(data, values)
-    return ~bad if bad.any() else None
-
-
-def _flagged(flags: np.ndarray, header: Any, image_header: Any) -> np.ndarray:
-    """Any bit is a fault, except those outside HST's SDQFLAGS, and those that mark Rubin's detections."""
-    serious = image_header.get("SDQFLAGS") or -1
-    for plane in ("MP_DETECTED", "MP_DETECTED_NEGATIVE"):
-        serious &= ~(1 << header[plane]) if plane in header else -1
-    return flags != 0 if serious == -1 or flags.dtype.kind == "f" else flags & np.int64(serious) != 0
-
-
-def _reference_pixels(data: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Whole rows and columns that have values but no uncertainty. They see no light, and have no flag."""
-    rows, columns = (~errors.any(axis, keepdims=True) & data.any(axis, keepdims=True) for axis in (-1, -2))
-    return np.logical_or(rows, columns)
 
 
 def _values(source: Source, hdu: Any) -> np.ndarray:

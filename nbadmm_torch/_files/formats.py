@@ -1,5 +1,6 @@
 """The formats, and telling them apart: by content when reading, by name when writing."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,7 @@ class Format(NamedTuple):
     name: str
     endings: tuple[str, ...]
     images: Callable[[Source], list[Entry]]
-    signatures: tuple[bytes, ...] = ()
-    at: int = 0  # Where in the file a signature is.
+    signature: bytes | None = None  # A pattern for how the file begins.
     # With check(path, picture, dtype) and write(draft, picture, path), and if a file holds several images,
     # write_several(draft, pictures, path).
     writer: ModuleType | None = None
@@ -29,26 +29,23 @@ def _one(read: Callable[[Source], Picture]) -> Callable[[Source], list[Entry]]:
     return lambda source: [Entry(partial(read, source))]
 
 
-TIFF = Format(
-    "TIFF", tiff.ENDINGS, tiff.images, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writer=tiff_writing
-)
-FITS = Format("FITS", fits.ENDINGS, fits.images, (b"SIMPLE  =",), writer=fits_writing)
-PNG = Format("PNG", raster.ENDINGS, _one(raster.read_png), (b"\x89PNG\r\n\x1a\n",), writer=raster)
-JPEG = Format("JPEG", (".jpg", ".jpeg"), _one(raster.read_jpeg), (b"\xff\xd8\xff",))
+FITS = Format("FITS", fits.ENDINGS, fits.images, b"SIMPLE  =", fits_writing)
+PNG = Format("PNG", raster.ENDINGS, _one(raster.read_png), b"\x89PNG\r\n\x1a\n", raster)
+JPEG = Format("JPEG", (".jpg", ".jpeg"), _one(raster.read_jpeg), b"\xff\xd8\xff")
 TEXT = Format("text", text.ENDINGS, _one(text.read), writer=text)
+MRC = Format("MRC", (".mrc", ".mrcs", ".mrc.gz", ".map.gz"), _one(mrc.read_mrc), b".{208}MAP ")
 ZARR = Format("OME-Zarr", (".zarr",), ome_zarr.images, writer=ome_zarr)
-MRC = Format("MRC", (".mrc", ".mrcs", ".mrc.gz", ".map.gz"), _one(mrc.read_mrc), (b"MAP ",), at=208)
 FORMATS = (
-    TIFF,
+    Format("TIFF", tiff.ENDINGS, tiff.images, b"II[*+]\0|MM\0[*+]", tiff_writing),
     FITS,
-    Format("NPY", npy.ENDINGS, _one(npy.read), (b"\x93NUMPY",), writer=npy),
+    Format("NPY", npy.ENDINGS, _one(npy.read), b"\x93NUMPY", npy),
     PNG,
     JPEG,
-    Format("ND2", (".nd2",), nd2.images, (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP  ")),
-    Format("CZI", (".czi",), czi.images, (b"ZISRAWFILE",)),
-    Format("LIF", (".lif",), lif.images, (b"\x70\0\0\0",)),
-    TEXT,
-    Format("DeltaVision", (".dv", ".r3d"), _one(mrc.read_deltavision), (b"\xa0\xc0", b"\xc0\xa0"), at=96),
+    Format("ND2", (".nd2",), nd2.images, b"\xda\xce\xbe\x0a|\0\0\0\x0cjP  "),
+    Format("CZI", (".czi",), czi.images, b"ZISRAWFILE"),
+    Format("LIF", (".lif",), lif.images, b"p\0\0\0.{4}[*].{4}<\0"),
+    TEXT,  # Its name outranks the signatures below, which are short and lie inside a header.
+    Format("DeltaVision", (".dv", ".r3d"), _one(mrc.read_deltavision), b".{96}(\xa0\xc0|\xc0\xa0)"),
     MRC,
     ZARR,
 )
@@ -69,12 +66,13 @@ def identify(path: Path) -> Format:
     by_name = named(path)
     if not start:
         raise (NotAnImage if by_name is TEXT else FileError)(path, "the file is empty")
-    for kind in FORMATS:
-        # Text has no signature, but outranks the short ones that lie inside a header.
-        if start.startswith(kind.signatures, kind.at) or kind is by_name is TEXT:
-            return kind
-    if by_name is MRC or (by_name is FITS and start.startswith(fits.GZIP)):  # Old MRC has no signature.
+    if by_name and by_name in (FITS, MRC) and start.startswith(fits.GZIP):
         return by_name
+    for kind in FORMATS:
+        if kind is by_name is TEXT or (kind.signature and re.match(kind.signature, start, re.DOTALL)):
+            return kind
+    if by_name is MRC:  # Old ones have no signature.
+        return MRC
     if by_name:
         raise FileError(path, f"not a {by_name.name} file despite its name, or its first bytes are corrupt")
     raise FileError(path, "unsupported format; convert it to TIFF, FITS, NPY, PNG or CSV")

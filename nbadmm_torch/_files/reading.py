@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -100,11 +100,10 @@ def why_not_an_image(path: Path) -> str | None:
         return None
     if not path.is_file() or (kind := named(path)) is None:
         return "a folder" if path.is_dir() else "unsupported format"
-    with suppress(FileError), warnings.catch_warnings(action="ignore"):
-        try:
-            with decoding(path, kind.name):
-                if kind is TEXT and identify(path) is TEXT:
-                    text.pixel_rows(Source(path))
-        except NotAnImage as error:
-            return str(error.args[1])
+    try:
+        with decoding(path, kind.name), warnings.catch_warnings(action="ignore"):
+            if kind is TEXT and identify(path) is TEXT:
+                text.pixel_rows(Source(path))
+    except FileError as error:
+        return error.args[1] if isinstance(error, NotAnImage) else None
     return None

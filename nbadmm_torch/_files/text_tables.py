@@ -27,10 +27,8 @@ def check_not_a_table(source: Source, rows: list[Row], headings: list[list[str]]
     short, long = sorted([len(rows), len(columns)])
     if names := next(filter(_name_quantities, headings), None):
         cause = f"its columns are headed {', '.join(names[:4])}"
-    elif 1 < short <= _WIDEST_LIST and long >= short**2:
+    elif 1 < short <= _WIDEST_LIST and long >= short * (short if source.thin else 2):
         cause = f"it has {long} entries of {short} values, as a list of coordinates does"
-    elif _lists_a_grid(columns):
-        cause = "its first two columns are coordinates"
     elif len(rows) >= max(_LONG_COLUMN, len(columns)) and _mixes_kinds(columns):
         cause = "some columns hold whole numbers and others fractions"
     else:
@@ -54,15 +52,6 @@ def _name_quantities(headings: Sequence[str]) -> bool:
     lettered = all(re.fullmatch("[A-Z]{1,3}", name) for name in headings) and headings[0] == "A"
     stems = {re.sub(r"[\d\W_]", "", name) for name in headings}
     return len(stems) > max(1, len(headings) / 4) and all(map(is_label, headings)) and not lettered
-
-
-def _lists_a_grid(columns: list[tuple[str, ...]]) -> bool:
-    """Whether the first two of a few columns give every pairing of their values once."""
-    if not 3 <= len(columns) <= 4:
-        return False
-    first, second = columns[:2]
-    sides = len(set(first)), len(set(second))
-    return min(sides) > 1 and sides[0] * sides[1] == len(first) == len(set(zip(first, second, strict=True)))
 
 
 def _mixes_kinds(columns: list[tuple[str, ...]]) -> bool:

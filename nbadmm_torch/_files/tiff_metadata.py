@@ -88,6 +88,8 @@ def _from_ome(picture: Picture, pixels: Element) -> Picture:
 def _from_imagej(
     picture: Picture, imagej: dict[str, Any], steps: dict[str, float], page: tifffile.TiffPage
 ) -> Picture:
+    if imagej.get("unit") == "um" and page.resolutionunit == tifffile.RESUNIT.CENTIMETER:
+        steps = {axis: 1e4 * step for axis, step in steps.items()}  # As Micro-Manager writes them.
     sizes = {
         axis: measure(step, imagej.get(f"{axis.lower()}unit", imagej.get("unit")), MICROMETRES)
         for axis, step in {"Z": imagej.get("spacing"), **steps}.items()

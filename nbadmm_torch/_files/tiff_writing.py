@@ -1,7 +1,8 @@
 """Writing TIFF, in the dialect that holds a picture's metadata."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,20 +37,17 @@ def write(draft: Path, picture: Picture, path: Path) -> None:
         _add(file, picture, data, axes, flavour)
 
 
-def write_several(draft: Path, pictures: Iterator[Picture], path: Path) -> None:
+def write_several(draft: Path, pictures: Iterable[Picture], path: Path) -> None:
     """A series each. Their total size is not known ahead, so the file is BigTIFF."""
-    picture: Picture | None = next(pictures)
-    flavour = "ome" if _asks_for_ome(path) or (picture and picture.flavour == "ome") else None
-    with TiffWriter(draft, bigtiff=True, ome=flavour == "ome") as file:
-        number = 0
-        while picture is not None:
+    with ExitStack() as opened:
+        for number, picture in enumerate(pictures):
+            if number == 0:
+                flavour = "ome" if _asks_for_ome(path) or picture.flavour == "ome" else None
+                file = opened.enter_context(TiffWriter(draft, bigtiff=True, ome=flavour == "ome"))
             if flavour == "ome":
                 _check_ome(path, picture.axes)
-            # Without a name, like planes would read back as one stack.
-            _add(
-                file, replace(picture, name=picture.name or f"Image{number}"), *picture.join_alpha(), flavour
-            )
-            picture, number = next(pictures, None), number + 1
+            named = replace(picture, name=picture.name or f"Image{number}")  # Or planes read back as a stack.
+            _add(file, named, *picture.join_alpha(), flavour)
 
 
 def _add(file: TiffWriter, picture: Picture, data: np.ndarray, axes: str, flavour: str | None) -> None:

@@ -67,9 +67,9 @@ def default_output_name(path: Path) -> str:
     ['m31.fits.gz', 'cell.tif', 'cell.ome.tif']
     """
     kind = named(path)
-    if kind in (None, PNG, JPEG):
+    if kind is None or kind in (PNG, JPEG):
         return f"{path.name}.ome.zarr" if is_store(path) else f"{path.stem}.tif"
-    return path.name if kind and kind.writer else f"{path.stem}.ome.tif"
+    return path.name if kind.writer else f"{path.stem}.ome.tif"
 
 
 def _writer(path: Path) -> ModuleType:

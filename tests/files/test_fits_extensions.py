@@ -67,6 +67,12 @@ def test_flags_of_another_shape_are_not_used(path):
         assert read_image(path).mask is None
 
 
+def test_a_mask_of_nearly_everything_is_doubted(path):
+    save(path, ("COUNTS", A), ("MASK", np.uint8(A % 9 > 0)))
+    with pytest.warns(UserWarning, match=r"is not used; .* --mask .*\[MASK\]"):
+        assert read_image(path).mask is None
+
+
 def test_reference_pixels_are_not_measurements(path):
     inside = np.pad(np.ones((8, 12), bool), 2)
     save(path, ("SCI", A), ("ERR", np.sqrt(A) * inside))

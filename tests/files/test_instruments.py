@@ -97,6 +97,11 @@ def test_mrc(tmp_path, name):
     assert (picture.axes, picture.pixel_size) == ("ZYX", pytest.approx({"X": 2e-4, "Y": 3e-4, "Z": 4e-4}))
 
 
+def test_a_width_of_112_is_not_the_signature_of_lif(tmp_path):
+    mrcfile.write(tmp_path / "a.mrc", np.ones((42, 5, 112), "f4"))
+    assert read_image(tmp_path / "a.mrc").data.shape == (42, 5, 112)
+
+
 def test_mrc_variants(tmp_path):
     bright = planes(3, 4).astype("u1")
     with mrcfile.new(tmp_path / "a.mrc", bright.view("i1")) as file:
@@ -165,7 +170,7 @@ def test_a_cut_file_is_refused_or_whole(data, tmp_path, name, kept):
     [
         ("nd2", "a.nd2", b"\xda\xce\xbe\x0a"),
         ("czifile", "a.czi", b"ZISRAWFILE"),
-        ("liffile", "a.lif", b"p\0\0\0"),
+        ("liffile", "a.lif", b"p\0\0\0....*....<\0"),
         ("mrc", "a.dv", bytes(96) + b"\xa0\xc0"),
         ("mrcfile", "a.mrc", bytes(208) + b"MAP "),
     ],

@@ -103,7 +103,6 @@ TABLES = {
     "grid": lines(GRID),
     "headed grid": "x\ty\tvalue\n" + lines(GRID, "\t"),
     "commented grid": "# x y z\n" + lines(GRID, " "),
-    "small grid": lines([(x, y, x + 2.5) for y in range(2) for x in range(3)]),
     "grid as rows": lines(np.transpose(GRID)),
     "stars": lines(RANDOM[:, :3]),
     "few stars": "X,Y,Flux\n" + lines(RANDOM[:4, :3]),
@@ -118,6 +117,7 @@ NOTES = {
     "lasers": "ch1 405 460\nch2 488 525\nch3 561 600\n",
     "ragged": "wells\n1 2 3\n4 5\n",
     "log": "".join(f"10:0{n} moved to well {n} of 9\n" for n in range(9)),
+    "positions": lines(RANDOM[:14, :6]),
     "column": lines(RANDOM[:, :1]),
     "empty": "",
 }

@@ -101,3 +101,11 @@ def test_pages_beyond_the_metadata_are_not_dropped_in_silence(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", planes(1, 1), append="force", metadata=None)
     with pytest.warns(UserWarning, match="leaves out 1 of its pages"):
         read_image(tmp_path / "a.tif")
+
+
+def test_micro_manager_without_its_ome_metadata(data, tmp_path):
+    whole = data / "instruments" / "micromanager_2positions.ome.tif"
+    (tmp_path / "a.tif").write_bytes(whole.read_bytes().replace(b"</OME>", b"      "))
+    picture = read_image(tmp_path / "a.tif")
+    assert (picture.axes, picture.pixel_size["X"]) == ("TQYX", pytest.approx(5.2304, rel=1e-3))
+    assert_array_equal(picture.data.swapaxes(0, 1), [position.data for position in every_image(whole)])

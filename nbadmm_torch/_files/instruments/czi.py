@@ -66,7 +66,7 @@ def _read(source: Source, blocks: list[Any], xml: Element) -> Picture:
 
 
 def _decoded(block: Any) -> np.ndarray:
-    """czifile decodes all but Zstandard, which ZEN now writes, for any Python that we support."""
+    """ZEN now writes Zstandard, which no czifile for Python 3.11 decodes."""
     if block.compression not in (_ZSTD0, _ZSTD1):
         return block.data_segment().data()
     packed = block.data_segment().data(raw=True)

@@ -1,0 +1,63 @@
+"""What is told about a result: its values, in the terminal and in the report, and its picture."""
+
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbadmm_torch._atomic import atomic_write
+from nbadmm_torch._cli.figures import Panel
+from nbadmm_torch._files.lazy import in_memory
+from nbadmm_torch._restoration.restore import Restoration
+
+Record = dict[str, Any]
+_ESTIMATES = ("r", "tau", "alpha", "gain", "offset")
+
+
+def values_of(result: Restoration, maps: Collection[str]) -> Record:
+    """As numbers and lists, except those that were given as `maps`."""
+    names = (*_ESTIMATES, "iterations", "converged", "regulariser", "chi2")
+    return {name: "map" if name in maps else np.squeeze(getattr(result, name)).tolist() for name in names}
+
+
+def summary(records: list[Record]) -> str:
+    """To follow the name of the file that was written."""
+    if len(records) == 1:
+        return _estimates(records[0])
+    lines = [f"\n  {r['number']} {r['name']}".rstrip() + _estimates(r) for r in records if _estimates(r)]
+    return f" ({len(records)} images)" + "".join(lines)
+
+
+def write_report(path: Path, content: Any, force: bool) -> None:
+    """Strict JSON has no infinity, so a Poisson r is the string "inf", which `--r` accepts."""
+    content = json.loads(json.dumps(content), parse_constant=lambda _: "inf")
+    with atomic_write(path, force=force) as draft:
+        draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def panels_of(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel]:
+    """The middle plane of a stack, thinned to what a picture can show. `alike` units share a grey scale."""
+
+    def plane(stack: np.ndarray) -> np.ndarray:
+        stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
+        return in_memory(stack[*(size // 2 for size in stack.shape[:-2]), stride, stride]).astype(float)
+
+    fields = image, result.fitted, result.gain, result.offset, result.r
+    measured, fitted, gain, offset, r = (plane(np.broadcast_to(x, image.shape)) for x in fields)
+    scene = plane(result.image)
+    mean = ((fitted - offset) / gain).clip(1e-3)
+    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r)
+    low, high = np.percentile(scene, [0, 99.9])
+    limits = (low, high) if alike else tuple(np.nanpercentile(measured, [0, 99.9]))
+    return [
+        ("Input", measured, limits),
+        ("Restored", scene, (low, high)),
+        ("Residuals / noise", residuals, (-4, 4)),
+    ]
+
+
+def _estimates(record: Record) -> str:
+    values = [f"{name} {record[name]:.4g}" for name in _ESTIMATES if isinstance(record[name], float)]
+    return f" ({', '.join(values)})" if values else ""
