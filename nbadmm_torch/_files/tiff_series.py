@@ -122,7 +122,7 @@ def _resolve_files(path: Path, root: Element, uuid: str | None, embedded: bool) 
     references = root.findall("{*}Image/{*}Pixels/{*}TiffData/{*}UUID")
     names = [reference.get("FileName") or reference.text or "" for reference in references]
     matches = [name for name in names if name.lower() == path.name.lower()]
-    matches += [name for name, reference in zip(names, references, strict=True) if uuid == reference.text]
+    matches += [name for name, entry in zip(names, references, strict=True) if uuid and uuid == entry.text]
     if embedded and len(references) < max(1, len(root.findall("{*}Image/{*}Pixels/{*}TiffData"))):
         matches.append(path.name)  # A plane without a reference is in the file that holds the XML.
     elif embedded and len(set(names)) == 1:
