@@ -4,12 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbadmm_torch._restoration.correlation import DCT, ORDER, SIDE, Correlation, correlation_in
+from nbadmm_torch._restoration.correlation import (
+    DCT,
+    FEWEST_BLOCKS,
+    HIGH,
+    LOW,
+    MIDDLE,
+    ORDER,
+    SIDE,
+    Correlation,
+    band,
+    correlation_in,
+)
+from nbadmm_torch._restoration.speckle import LogBlocks
 
-_LOW, _MIDDLE, _HIGH = (ORDER >= 1) & (ORDER <= 2), (ORDER >= 4) & (ORDER <= 6), ORDER >= 8
 _FEWEST = 8  # Blocks to a bin.
 _MOST_BINS = 20
-_FEWEST_FOR_CORRELATION = 64  # Blocks.
 # A fall is the energy in the middle band over that in the high one. It is 1 for white noise.
 _TEXTURED = 1.3  # The fall from which texture adds noticeably to the high band.
 _STEEP = 1.8  # In the flattest blocks, the fall that says that no part of the image is free of texture.
@@ -17,8 +27,6 @@ _SHEER = 6.0  # The fall that no even texture, such as grass, has been seen to r
 _STANDS_CLEAR = 2.6  # The fall of a single block that white noise reaches once in a thousand.
 # A spread is the interquartile range of log energy between blocks. It is about 0.45 for Gaussian noise.
 _ALIKE, _UNEVEN = 0.57, 0.72
-_FLATTEST, _FLATTEST_BY_CHANCE = 0.08, 0.64  # A quantile of the high band, and its value in pure noise.
-_GRAINY = 0.02  # The high band over the squared mean, from which it can only be noise, as in speckle.
 _IN_THE_DARK = 0.3  # The least share of the typical fall that the darkest blocks must show.
 
 
@@ -52,15 +60,16 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     energy = (DCT @ ((detail - centre[:, None, None]) * valid) @ DCT.T) ** 2 / share[:, None, None]
 
     # Constant blocks are padding or clipping, or hold no count.
-    live = np.flatnonzero(_band(energy, _HIGH) > 1e-24 * mean**2)
+    live = np.flatnonzero(band(energy, HIGH) > 1e-24 * mean**2)
     if len(live) < _FEWEST:
         return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
     bins = np.array_split(live[mean[live].argsort(kind="stable")], min(_MOST_BINS, len(live) // _FEWEST))
-    correlation = _correlation(energy, mean, bins) if len(live) >= _FEWEST_FOR_CORRELATION else Correlation()
+    logs = None if repeated else LogBlocks.of(values[live][share[live] == 1])
+    correlation = _correlation(energy, bins, logs) if len(live) >= FEWEST_BLOCKS else Correlation()
     energy /= correlation.spectrum()  # The noise is white from here on.
     if repeated:
-        return _binned(bins, mean, _band(energy, ORDER > 0))._replace(correlation=correlation)
-    middle, high = _band(energy, _MIDDLE), _band(energy, _HIGH)
+        return _binned(bins, mean, band(energy, ORDER > 0))._replace(correlation=correlation)
+    middle, high = band(energy, MIDDLE), band(energy, HIGH)
     rough = (
         np.mean(_spreads(energy, bins)) > _UNEVEN
         or np.median(_falls(energy, _flattest(energy, bins, 3))) > _STEEP
@@ -69,46 +78,32 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
     if rough and not any(correlation) and np.median(_falls(energy, bins)) > _TEXTURED:
         return _under_texture(bins, mean, energy)
     if any(correlation):  # Little of such noise is in the high band, and all of it cannot exceed the low one.
-        high = high * min(1.0, float(np.median(_band(energy, _LOW)[live]) / np.median(high[live])))
-    contrast = _contrast(values[live][valid[live].all((1, 2))], correlation)
+        high = high * min(1.0, float(np.median(band(energy, LOW)[live]) / np.median(high[live])))
+    contrast = np.inf if logs is None else logs.contrast(correlation)
     return _binned(bins, mean, high)._replace(correlation=correlation, contrast=contrast)
 
 
-def _contrast(blocks: np.ndarray, correlation: Correlation) -> float:
-    """1/r, if the noise is all speckle. In the logarithm that is even, and bright targets count little."""
-    blocks = blocks[blocks.min((1, 2)) > 0]
-    if len(blocks) < _FEWEST_FOR_CORRELATION:
-        return np.inf
-    high = _band((DCT @ np.log(blocks) @ DCT.T) ** 2 / correlation.spectrum(), _HIGH)
-    variance = float(np.quantile(high, _FLATTEST)) / _FLATTEST_BY_CHANCE
-    return variance / (1 + variance / 2)  # The logarithm of speckle has a variance of about 1/(r − ½).
-
-
-def _correlation(energy: np.ndarray, mean: np.ndarray, bins: list[np.ndarray]) -> Correlation:
+def _correlation(energy: np.ndarray, bins: list[np.ndarray], logs: LogBlocks | None) -> Correlation:
     """A smooth scene or an even texture can have the spectrum of correlated noise, so ask for more.
 
     Noise has its correlation in the darkest blocks too, and is alike in all blocks of one brightness.
     """
     flat = _flattest(energy, bins, 2)
-    chosen = np.concatenate(flat)
-    found = correlation_in(energy[chosen])
+    found = correlation_in(energy[np.concatenate(flat)])
+    if logs is not None and logs.speckled():  # Rough ground hides it less in the logarithm.
+        return found if any(found) else logs.correlation()
     spreads, fall = _spreads(energy, bins), np.median(_falls(energy, flat))
     everywhere = np.median(_falls(energy, flat[:3])) > _IN_THE_DARK * fall
     alike = np.mean(spreads) < _UNEVEN and (fall > _SHEER or spreads[0] < _ALIKE)
-    grainy = np.mean(_band(energy[chosen], _HIGH) > _GRAINY * mean[chosen] ** 2) > 0.5 and mean.min() > 0
-    return found if everywhere and (alike or grainy) else Correlation()
-
-
-def _band(energy: np.ndarray, band: np.ndarray) -> np.ndarray:
-    return energy[:, band].mean(1)
+    return found if everywhere and alike else Correlation()
 
 
 def _flattest(energy: np.ndarray, bins: list[np.ndarray], one_in: int) -> list[np.ndarray]:
-    return [b[_band(energy[b], _LOW).argsort()[: len(b) // one_in]] for b in bins]
+    return [b[band(energy[b], LOW).argsort()[: len(b) // one_in]] for b in bins]
 
 
 def _falls(energy: np.ndarray, bins: list[np.ndarray]) -> list[float]:
-    return [energy[b][:, _MIDDLE].mean() / energy[b][:, _HIGH].mean() for b in bins]
+    return [energy[b][:, MIDDLE].mean() / energy[b][:, HIGH].mean() for b in bins]
 
 
 def _binned(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
@@ -119,7 +114,7 @@ def _binned(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Cur
 
 def _under_texture(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray) -> Curve:
     """Where even the flattest blocks have texture, only the very finest detail may be free of it."""
-    fine, finest = (energy[:, band].mean(1) for band in ((ORDER >= 8) & (ORDER < 11), ORDER >= 11))
+    fine, finest = (band(energy, cosines) for cosines in ((ORDER >= 8) & (ORDER < 11), ORDER >= 11))
     curve = _binned(bins, mean, finest + 1e-3 * fine)
     fall = np.array([fine[b].mean() for b in bins]) / curve.variance
     ceiling = 1.5 * np.minimum.accumulate(curve.variance[::-1])[::-1]  # Noise grows with brightness.
@@ -131,7 +126,7 @@ def _under_texture(bins: list[np.ndarray], mean: np.ndarray, energy: np.ndarray)
 
 def _spreads(energy: np.ndarray, bins: list[np.ndarray]) -> list[float]:
     """Of the middle and of the high band, in a typical bin."""
-    logs = [np.log(_band(energy, band) + 1e-300) for band in (_MIDDLE, _HIGH)]
+    logs = [np.log(band(energy, cosines) + 1e-300) for cosines in (MIDDLE, HIGH)]
     return [float(np.median([np.ptp(np.percentile(x[b], [25, 75])) for b in bins])) for x in logs]
 
 

@@ -15,9 +15,7 @@ _GRAIN_ERROR = 0.15  # The same for correlated noise, whose true spectrum is onl
 _AS_GOOD = 4.0  # In χ²: two standard errors. A model this close to the best is a rival to it.
 _SAME_GAIN = 1.2  # Gains within this factor agree.
 _LEAST_PHOTON = 0.01  # Of the variance. The solver needs some Poisson term, even where the data show none.
-_TEXTURE = (
-    5.0  # The most χ² that a bin costs by lying above pure speckle: radar scenes are rough where bright.
-)
+_TEXTURE = 5.0  # The most χ² that a bin costs by lying above pure speckle: radar is rough where bright.
 _FAINTEST_SPECKLE = 0.02  # In 1/r. Less contrast than this is as likely a camera's noise over its offset.
 _STRAY = 0.005  # The share of pixels that may lie below the offset of overdispersed counts.
 _NARROW = 1.5  # The brightest bin over the darkest, below which only one parameter can be fitted.
