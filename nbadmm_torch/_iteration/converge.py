@@ -5,8 +5,9 @@ term showed: how far its multiplier moved, over how far the constrained quantity
 movements are ADMM's primal and dual residuals, so they also say when to stop.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,11 +19,13 @@ from nbadmm_torch._iteration.problem import Problem, per_image
 Redraw = Callable[[State, Problem], Problem]  # Fits the regulariser's maps to the present scene.
 
 _ROUND = 10  # Iterations. Over fewer, the movements are mostly ADMM's own oscillation.
+_EARLY = 4  # Iterations before the maps are first redrawn.
 _RELAXATION = 1.6  # It saves about a third of the iterations; 1.85 oscillates.
-_FIRST_DATA, _FIRST_EDGE = 0.5, 0.05  # Of the curvature. Weak edges let points form before the rest settles.
+_FIRST_DATA, _FIRST_EDGE = 0.1, 0.05  # Of the curvature. Weak edges let points form before the rest settles.
+_FIRST_AITV = 0.5  # In place of the first. Without a knee, a weaker hold on the data only slows the run.
 _LARGEST_LEAP = 2.3  # In the logarithm of a penalty: one round's curvature is a rough estimate.
 _CALMING = 20  # Rounds after which a penalty moves half as readily. ADMM converges once they rest.
-_LEAST_DATA = -2.5  # The log of the data penalty over its first value. Lower, the fit wanders from the data.
+_LEAST_DATA = -0.9  # The log of the data penalty over its first value. Lower, the fit wanders from the data.
 _LEAST_SIGN = -7.0  # The same of the sign penalty over the edge penalty. When idle, it shows no curvature.
 _LIGHT = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
 _LIGHT_FIRST = 0.6  # The share of a run that this may take. The dark needs the rest.
@@ -57,25 +60,33 @@ def converge(
     start: Progress, problem: Problem, redraw: Redraw, alpha: float, limits: Limits, backend: str = "auto"
 ) -> Progress:
     """Iterate until every image's residuals are within the tolerance. `start` is left as it is."""
+
+    def drawn(state: State) -> Problem:
+        return _convex(state, redraw(state, problem))
+
     state = State(*(part.clone() for part in start.state))
-    first = _first_penalties(state, _convex(state, redraw(state, problem)))
+    before, current = State(*map(torch.empty_like, state)), drawn(state)
+    first = _first_penalties(state, current)
     logs = first if start.log_penalties is None else start.log_penalties
     updates, ones = updates_for(backend, problem), torch.ones_like(logs[None, :, 0])
-    before, current = State(*map(torch.empty_like, state)), problem
-    for done in range(1, max(limits.iterations // _ROUND, 1) + 1):
-        knee, current = current.knee, _convex(state, redraw(state, problem))
-        if done > _STEADYING and knee is not None and current.knee is not None:
-            current = current._replace(knee=knee.lerp(current.knee, (_STEADYING / done) ** 2))
+    for done in itertools.count(1):
+        taken = min(done * _ROUND, limits.iterations)
         (rates,) = rates_of(ones, alpha * ones, logs[None], logs[None])
+        steps = [rates._replace(relaxation=_RELAXATION)] * (taken - (done - 1) * _ROUND)
         for kept, part in zip(before, state, strict=True):
             kept.copy_(part)
-        state = run(state, current, [rates._replace(relaxation=_RELAXATION)] * _ROUND, updates, False)
+        if done == 1 and start.log_penalties is None:  # Maps drawn from a smoothed start are soon outdated.
+            state, steps = run(state, current, steps[:_EARLY], updates, False), steps[_EARLY:]
+            current = drawn(state)
+        state = run(state, current, steps, updates, False)
         moved = State(*(old.sub_(new) for old, new in zip(before, state, strict=True)))
-        unsettled = _residuals(moved, state, problem) > limits.tolerance
-        if converged := not unsettled.any():
+        residuals = _residuals(moved, state, problem)
+        changing = bool(next(residuals).max() > limits.tolerance)
+        converged = not changing and all(residual.max() <= limits.tolerance for residual in residuals)
+        if converged or taken == limits.iterations:
             break
-        early = done * _ROUND < _LIGHT_FIRST * min(limits.iterations, _LONG)
-        if early and current.knee is not None and unsettled[:, 0].any():
+
+        if changing and current.knee is not None and taken < _LIGHT_FIRST * min(limits.iterations, _LONG):
             _favour_the_light(moved, state, problem)
         new = logs + _log_mismatch(moved, problem) / (2 + 2 * done / _CALMING)
         if alpha and current.knee is None and done > _FREE_ROUNDS:
@@ -84,8 +95,10 @@ def converge(
         new[:, 2] = new[:, 2].maximum(new[:, 1] + _LEAST_SIGN)
         for dual, carry in zip(state[2:], (logs - new).exp().unbind(1), strict=True):
             dual.mul_(per_image(carry, state.image))
-        logs = new
-    return Progress(state, logs, done * _ROUND, converged)
+        logs, knee, current = new, current.knee, drawn(state)
+        if done >= _STEADYING and knee is not None and current.knee is not None:
+            current = current._replace(knee=knee.lerp(current.knee, (_STEADYING / (done + 1)) ** 2))
+    return Progress(state, logs, taken, converged)
 
 
 def _convex(state: State, problem: Problem) -> Problem:
@@ -110,7 +123,7 @@ def _first_penalties(state: State, problem: Problem) -> Tensor:
     space, light = problem.grid.axes, state.blurred.relu() + torch.finfo(state.image.dtype).eps
     mean, share = light + problem.background, _exposed(_exposed(light, problem), problem)
     share = share / share.sum(space, keepdim=True)
-    data = _FIRST_DATA / (share * mean / problem.weight).sum(space)
+    data = (_FIRST_AITV if problem.knee is None else _FIRST_DATA) / (share * mean / problem.weight).sum(space)
     edge = _FIRST_EDGE * (share * problem.tau).sum(space) / (share * light).sum(space)
     edge = edge.clamp(1e-6 * data, 1e3 * data)  # A blank image has no light to judge by.
     return torch.stack([data, edge, edge.minimum(data)], 1).log()
@@ -137,28 +150,25 @@ def _log_mismatch(moved: State, problem: Problem) -> Tensor:
     return ratio.nan_to_num(1).log().clamp(-_LARGEST_LEAP, _LARGEST_LEAP)
 
 
-def _residuals(moved: State, state: State, problem: Problem) -> Tensor:
+def _residuals(moved: State, state: State, problem: Problem) -> Iterator[Tensor]:
     """Per image and within the frame: how far the scene moved, and how far each constraint is from holding.
 
     Each iteration adds a constraint's violation to its dual. That of f ≥ 0 is measured as flux. The fit is
     measured against the noise, which in a bright image is far finer than any share of the scene.
+    The dearest comes last.
     """
     crop, mean = problem.grid.crop, state.blurred.relu().add_(problem.background)
-    drift = (moved.data_dual + problem.blur(moved.sign_dual)).div_(_ROUND).square_()
-    variance = problem.over_exposure(mean.addcmul(mean * problem.phi, mean)).add_(1)
-    drift = drift.addcmul_(moved.blurred, moved.blurred).div_(variance)
     observed = problem.counts >= 0  # What fills a hole may drift for long, to no one's loss.
     level = _norm(crop(_exposed(mean, problem)), 1)
     image, pixels = crop(state.image), math.prod(problem.grid.frame)
     floor = _NEGLIGIBLE * (level / pixels).sqrt() + torch.finfo(image.dtype).eps
     size, flux = _norm(image) + floor * pixels**0.5, _norm(image, 1) + floor * pixels
-    residuals = (
-        _norm(moved.image * observed) / size,
-        (_norm(drift.mul_(observed), 1) / pixels).sqrt() / _NOISE_SHARE,
-        _norm(crop(moved.edge_dual).movedim(0, 1)) / (_ROUND * size),
-        _norm(crop(moved.sign_dual), 1) / (_ROUND * flux),
-    )
-    return torch.stack(residuals, 1)
+    yield _norm(moved.image * observed) / size
+    yield _norm(crop(moved.sign_dual), 1) / (_ROUND * flux)
+    yield _norm(crop(moved.edge_dual).movedim(0, 1)) / (_ROUND * size)
+    drift = (moved.data_dual + problem.blur(moved.sign_dual)).div_(_ROUND).square_()
+    drift = drift.addcmul_(moved.blurred, moved.blurred).div_(problem.variance(mean).add_(1))
+    yield (_norm(drift.mul_(observed), 1) / pixels).sqrt() / _NOISE_SHARE
 
 
 def _norm(images: Tensor, order: int = 2) -> Tensor:

@@ -219,6 +219,7 @@ class Geometry(NamedTuple):
 
     boundary: str = "open"
     spacing: tuple[float, ...] | None = None
+    margins: tuple[int, ...] | None = None  # Of an open boundary, in place of the PSF's reach.
 
     def weights(self, ndim: int) -> tuple[float, ...]:
         """The weight of each axis's differences: less where pixels lie further apart."""
@@ -260,6 +261,10 @@ class Problem(NamedTuple):
         """What the detector can tell of Af."""
         return repeated(block_means(blurred, self.upsample), self.upsample)
 
+    def variance(self, mean: Tensor) -> Tensor:
+        """That of counts with this mean."""
+        return self.over_exposure(torch.addcmul(mean, mean * self.phi, mean))
+
     def over_exposure(self, variance: Tensor) -> Tensor:
         """The variance of these counts, from that which their mean and φ alone would give."""
         return variance if self.exposure is None else variance / self.exposure
@@ -274,7 +279,7 @@ class Problem(NamedTuple):
 
 
 def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
-    weights, grid, fine = geometry.weights(seen.ndim), _grid_of(seen, geometry.boundary), seen.refined()
+    weights, grid, fine = geometry.weights(seen.ndim), _grid_of(seen, geometry), seen.refined()
     counts, background, phi, exposure = fine.counts, fine.background, fine.phi, fine.exposure
     if exposure is not None:
         exposure = torch.where(exposure == 0, 1, exposure)
@@ -301,10 +306,11 @@ def on_grid(seen: Measurement, tau: Tensor, geometry: Geometry) -> Problem:
     )
 
 
-def _grid_of(seen: Measurement, boundary: str) -> Grid:
+def _grid_of(seen: Measurement, geometry: Geometry) -> Grid:
     """Margins are whole pixels of the detector. An operator sees nothing beyond its scene, and needs none."""
     if seen.operator is not None:
         return Grid.around(seen.frame, seen.frame, "periodic")
     n, window = seen.upsample, (1,) * seen.ndim if seen.psf is None else seen.psf.shape[1:]
-    reach = tuple(2 * ((size // 2 + n - 1) // n) for size in window)
-    return Grid.around(seen.counts.shape[1:], reach, boundary).finer(n)
+    margins = geometry.margins or tuple(size // 2 for size in window)
+    reach = tuple(2 * ((margin + n - 1) // n) for margin in margins)
+    return Grid.around(seen.counts.shape[1:], reach, geometry.boundary).finer(n)

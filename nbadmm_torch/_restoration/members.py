@@ -98,8 +98,8 @@ class Solver:
         else:
             problem = on_grid(seen, tau, geometry)
             if start is None:
-                width = Defaults.of(scale, seen.ndim, _PHOTOGRAPHIC).start_width
-                image = problem.grid.mirror(smoothed(seen, width, geometry.boundary).relu())
+                image = smoothed(seen, start_width(scale, seen.ndim), geometry.boundary).relu()
+                image = problem.grid.mirror(image)
                 start = Progress(state_from(image, problem))
             bounds = None
             if saturated.any():
@@ -124,6 +124,11 @@ class Solver:
 
     def _layer(self, kind: str) -> NBADMM:
         return self.setup.model or _shipped(kind)
+
+
+def start_width(scale: Scale, ndim: int) -> Tensor:
+    """Of the Gaussian under which the counts are a fair first guess at the scene."""
+    return Defaults.of(scale, ndim, _PHOTOGRAPHIC).start_width
 
 
 def _redrawn(kind: str, scale: Scale, bounds: Tensor | None, state: State, problem: Problem) -> Problem:

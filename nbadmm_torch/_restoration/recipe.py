@@ -91,8 +91,10 @@ class Recipe:
 
     def overlap(self) -> tuple[int, ...]:
         """How far along each axis a pixel is noticeably affected by another."""
-        reach = math.ceil((24 + 16 * self.solver.scale.grain.item()) / self.setup.upsample)
-        return tuple((reach + size + STRIDE - 1) // STRIDE * STRIDE for size in self.setup.psf_shape)
+        n, margins = self.setup.upsample, self.setup.geometry.margins
+        reach = math.ceil((24 + 16 * self.solver.scale.grain.item()) / n)
+        sizes = self.setup.psf_shape if margins is None else [math.ceil(2 * m / n) for m in margins]
+        return tuple((reach + size + STRIDE - 1) // STRIDE * STRIDE for size in sizes)
 
 
 def scale_of(sample: Frame, counting: Counting, setup: Setup) -> Scale:

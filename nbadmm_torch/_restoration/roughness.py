@@ -49,11 +49,19 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     """
     scene, blurred = state.scene(), state.blurred.relu()
     noise = _noise(_cells(blurred), problem, scale)
-    glow = _glow(blurred) * per_image(scale.dilution < _DILUTE, scene)
+    free = per_image(scale.dilution < _DILUTE, scene)
+    glow = _glow(blurred) * free if free.any() else 0.0
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
     excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
     knee = _knee(scene.sub_(glow).relu_(), problem._replace(background=problem.background + _FREE * glow))
     return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=knee)
+
+
+def compact_share(state: State) -> float:
+    """The light that `points` would take for unresolved, over that by which the scene varies."""
+    scene = state.scene()
+    compact = scene.sub(state.blurred.relu(), alpha=_COMPACT).relu_().sum()
+    return (compact / scene.sub_(scene.median()).abs_().sum()).nan_to_num().item()
 
 
 def conserving(state: State, problem: Problem, even: Problem, scale: Scale) -> Problem:
@@ -82,7 +90,7 @@ def _knee(scene: Tensor, problem: Problem) -> Tensor:
 
     So the knee falls away where the scene is that faint, and total variation flattens the noise.
     """
-    haze = _HAZE * problem.over_exposure(problem.background * (1 + problem.phi * problem.background)).sqrt()
+    haze = _HAZE * problem.variance(problem.background).sqrt()
     scene = _cells(scene)
     return scene.square().div_(scene.add_(haze + torch.finfo(scene.dtype).eps)).mul_(_KNEE)
 
@@ -90,8 +98,7 @@ def _knee(scene: Tensor, problem: Problem) -> Tensor:
 def _noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:
     """The noise level at each pixel, over that of the image."""
     mean = blurred + (problem.background + _DARKEST * per_image(scale.level, blurred))
-    variance = problem.over_exposure(mean.addcmul_(mean * problem.phi, mean))
-    return variance.sqrt_().div_(per_image(scale.noise, blurred))
+    return problem.variance(mean).sqrt_().div_(per_image(scale.noise, blurred))
 
 
 def _cells(image: Tensor) -> Tensor:

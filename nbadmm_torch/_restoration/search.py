@@ -18,8 +18,9 @@ from nbadmm_torch._iteration.converge import Limits, Progress
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.start import smoothed
 from nbadmm_torch._ops.blur import blur, gaussian_psf
+from nbadmm_torch._restoration import roughness
 from nbadmm_torch._restoration.holdout import Holdout
-from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver
+from nbadmm_torch._restoration.members import KINDS, Member, Solver
 
 
 class Walk(NamedTuple):
@@ -34,6 +35,8 @@ class Walk(NamedTuple):
 
 _WALKS = {
     "deep": Walk(1.0, 2.0, range(1)),  # It was trained for the noise that it is told.
+    # A scene that wants a τ further from its own needs more iterations than it has.
+    "learned": Walk(1.0, 1.7, range(-3, 11)),
     # No resolved scene wants less than a third, at any exposure.
     "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
     # Below 5 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
@@ -42,16 +45,18 @@ _WALKS = {
 _AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
 # By the number of axes. The blurred fit settles long before the scene, except around very bright stars.
 _TRIAL = {2: Limits(0.02, 400), 3: Limits(0.02, 120)}
-_FINALIST = Limits(0.005, 400)
+_FINALIST = {2: Limits(0.005, 400), 3: Limits(0.005, 80)}
 _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
 _FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
 _DARK = 0.1  # Mean counts. Below this a rival's haze, of up to 0.02 counts, would be much of the light.
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
+_FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would only repeat "smooth".
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
+_EDGY = 1.0  # The same for AITV, which does less harm where it is wrong.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -62,13 +67,18 @@ class Trial(NamedTuple):
     excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
 
 
+def searched(kind: str) -> bool:
+    return len(_WALKS.get(kind, _AITV_WALK).steps) > 1
+
+
+def first_guess(solver: Solver, kind: str) -> Member:
+    return Member(kind, solver.natural_tau(kind) * _WALKS.get(kind, _AITV_WALK).first)
+
+
 @dataclass(frozen=True)
 class Search:
     solver: Solver
     holdout: Holdout
-
-    def first(self, kind: str) -> Member:
-        return Member(kind, self.solver.natural_tau(kind) * _WALKS.get(kind, _AITV_WALK).first)
 
     def blend(self, advance: Callable[[float], None]) -> tuple[Member, ...]:
         """The members to use, the heaviest first."""
@@ -77,33 +87,38 @@ class Search:
             return (self.first(wish if wish in KINDS else "local"),)
         if wish in KINDS:
             return (self._tuned(self.first(wish)).member,)
-        blurred, lead = self.solver.setup.psf is not None, self.holdout.lead
         smooth = self._tuned(self.first("smooth"))
         advance(0.5)
-        kinds = ["local"] if wish == "classical" else ["deep", "learned"] if blurred else ["deep"]
-        if self.solver.typical.level.item() < _DARK:
-            kinds = [] if blurred else ["local"]  # Only without blur does it keep the flux.
-        rivals = [self._tuned(self.first(kind)) for kind in kinds]
+        rivals = self._rivals(smooth)
         advance(0.7)
-        if blurred:
-            rivals = [rival for rival in rivals if lead(rival.residual, smooth.residual) > _TRAILING]
         members, residual = self._mixed(smooth, rivals)
-        if not blurred:
+        if self.solver.setup.psf is None:
             return members
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
-        # A blend with a layer is total variation already, so any lead will do, unless few patches gave it.
-        correlation = self.holdout.shown.correlation
-        steady = rivals and not points and (correlation is None or not correlation.any())
-        edges = self._edges(residual, 0.0 if steady else _CLEAR)
+        edges = self._edges(residual, rivals)
         return members if edges is None else (edges.member,)
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
-        if len(self.holdout) < _FEWEST_SCORED or leader.kind not in WITH_ALPHA:
+        if len(self.holdout) < _FEWEST_SCORED:
             return 0.0
         sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
         return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
+
+    def _rivals(self, smooth: Trial) -> list[Trial]:
+        """What may be blended with `smooth`."""
+        blurred = self.solver.setup.psf is not None
+        if self.solver.typical.level.item() < _DARK:
+            kinds = [] if blurred else ["local"]  # Only without blur does it keep the flux.
+        elif self.solver.setup.regulariser == "classical":
+            kinds = ["local"]
+        else:
+            kinds = ["deep", "learned"] if blurred else ["deep"]
+        rivals = [self._tuned(self.first(kind)) for kind in kinds]
+        return [
+            t for t in rivals if not blurred or self.holdout.lead(t.residual, smooth.residual) > _TRAILING
+        ]
 
     def _mixed(self, smooth: Trial, rivals: list[Trial]) -> tuple[tuple[Member, ...], Tensor]:
         """The best blend that keeps the flux, and its residuals. Quarters are too coarse to overfit."""
@@ -123,31 +138,37 @@ class Search:
             residuals
         )
 
-    def _edges(self, best: Tensor, margin: float) -> Trial | None:
+    def _edges(self, best: Tensor, tried: list[Trial]) -> Trial | None:
         """The trial of AITV, if it leads the `best` residuals so far, as it does on flat shapes.
 
         It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
         """
         if self.solver.setup.ndim == 3 or not _mostly_lit(self.holdout.shown):
             return None
-        edges = self._tuned(first := self.first("local"))
+        first = self.first("local")
+        edges = next((trial for trial in tried if trial.member.kind == "local"), None) or self._tuned(first)
         sound = edges.member.tau > _CHASING * first.tau
-        return edges if sound and self.holdout.lead(edges.residual, best) > margin else None
+        return edges if sound and self.holdout.lead(edges.residual, best) > _EDGY else None
 
     def _points(self, smooth: Trial, best: Tensor) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
+        if roughness.compact_share(smooth.progress.state) < _FEW_POINTS:
+            return None
         member, start, setup = self.first("points"), smooth.progress.afresh(), self.solver.setup
         member = member._replace(tau=max(member.tau, smooth.member.tau))
         early, lead = self._trial(member, start), self.holdout.lead
         if lead(early.residual, smooth.residual) < 0:
             return None
-        sharp = self._trial(member, early.progress, _FINALIST)
+        sharp = self._trial(member, early.progress, _FINALIST[setup.ndim])
         if lead(sharp.residual, best) < 0 or lead(sharp.residual, smooth.residual) < _CLEAR:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
         resolved = self._with(setup=replace(setup, psf=wider))._trial(member, sharp.progress)
         return None if lead(sharp.residual, resolved.residual) < 0 else self._tuned(member, sharp)
+
+    def first(self, kind: str) -> Member:
+        return first_guess(self.solver, kind)
 
     def _with(self, **changes: object) -> "Search":
         return replace(self, solver=replace(self.solver, **changes))  # type: ignore[arg-type]

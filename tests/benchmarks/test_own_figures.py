@@ -8,7 +8,7 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
-from benchmarks import deep, defaults, learning, memory, photons, restoring, speed
+from benchmarks import deep, defaults, learning, memory, photons, restoring, speed, waiting
 from benchmarks import measured as measured_frames
 from tests.scenes import PSF, measured, scene
 
@@ -44,6 +44,7 @@ def folder(tmp_path):
     ("module", "arguments", "last"),
     [
         (speed, "--quick", "restore without"),
+        (waiting, "plane series volumes race stack --quick", "a large stack"),
         (memory, "--quick", "training"),
         (learning, "{}/bsds --quick", "pretrained gains"),
         (deep, "{0}/bsds/paper --quick --output {0}", "Saved in"),

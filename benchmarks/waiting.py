@@ -1,0 +1,183 @@
+"""How long `restore` keeps its user waiting: python -m benchmarks.waiting [SECTION ...] [--quick].
+
+`stack` takes some minutes, so it runs only when it is named.
+"""
+
+import argparse
+import collections
+import itertools
+import math
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+from torch import Tensor
+
+import nbadmm_torch as nb
+from benchmarks import richardson_lucy, scenes
+from benchmarks.photons import restored
+from benchmarks.protocols import PSF, psnr
+from benchmarks.scenes import Scene
+from benchmarks.speed import counts_of, four_ffts
+from benchmarks.timing import interleaved, spread
+from nbadmm_torch._iteration.converge import Limits
+from nbadmm_torch._iteration.problem import Geometry, measurement, relative_spacing
+from nbadmm_torch._iteration.scale import Scale
+from nbadmm_torch._ops.grid import Grid
+from nbadmm_torch._restoration.margins import trimmed
+from nbadmm_torch._restoration.members import Member, Solver
+from nbadmm_torch._restoration.setup import Setup
+
+_PEAKS = 30, 1000
+_TRIED = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 50)  # Iterations.
+
+
+def _volume(kind: str, peak: float, quick: bool) -> Scene:
+    frame, window = ((6, 20, 20), (5, 9, 9)) if quick else ((32, 96, 96), (21, 41, 41))
+    return scenes.volume(kind, 0, peak, psf=scenes.widefield_psf(window), frame=frame)
+
+
+def _tensors(scene: Scene) -> tuple[Tensor, Tensor]:
+    return torch.tensor(scene.counts, dtype=torch.float32), torch.tensor(scene.psf, dtype=torch.float32)
+
+
+def _peer(scene: Scene, iterations: int) -> None:
+    iterates = richardson_lucy.iterates(*_tensors(scene), scene.background)
+    collections.deque(itertools.islice(iterates, iterations), 0)
+
+
+def plane(quick: bool) -> None:
+    """512×512, estimation included."""
+    counts, repeats = counts_of((48, 48) if quick else (512, 512)), 50
+    working = torch.rand(Grid.around(counts.shape, PSF.shape, "open").shape)
+    works = (
+        partial(nb.restore, counts, PSF),
+        partial(nb.restore, counts),
+        partial(four_ffts, working, repeats),
+    )
+    *seconds, floor = interleaved(*works, rounds=1 if quick else 5)
+    for name, times in zip(("with", "without"), seconds, strict=True):
+        print(f"restore {name} a PSF: {spread(times, ' s')}, {spread(repeats * times / floor, ' floors')}")
+
+
+def series(quick: bool) -> None:
+    """What one more frame costs, over restoring a frame with every setting given."""
+    frames = torch.poisson(counts_of((48, 48) if quick else (512, 512), math.inf).expand(8, -1, -1))
+    options: dict[str, Any] = {"psf": PSF, "regulariser": "smooth"}
+    found = nb.restore(frames[:4], time_axis=0, **options)
+    given = {name: getattr(found, name).flat[0] for name in ("r", "tau", "alpha", "gain", "offset")}
+    works = [partial(nb.restore, frames[:n], time_axis=0, **options) for n in (4, 8)]
+    short, long, alone = interleaved(
+        *works, partial(nb.restore, frames[0], **options, **given), rounds=1 if quick else 5
+    )
+    print(
+        f"a further frame: {spread((long - short) / 4, ' s')}, {spread((long - short) / 4 / alone)} a solve"
+    )
+
+
+def volumes(quick: bool) -> None:
+    """Each of the six volumes once, over 100 iterations of Richardson–Lucy."""
+    restored(_volume("spots", 30, quick=True))
+    ratios = []
+    for kind, peak in itertools.islice(itertools.product(scenes.SPECIMENS, _PEAKS), 1 if quick else None):
+        scene = _volume(kind, peak, quick)
+        ours, theirs = _timed(partial(restored, scene)), _timed(partial(_peer, scene, 100))
+        ratios.append(ours / theirs)
+        print(f"{kind}, {peak}: {ours:.2f} s against {theirs:.2f} s")
+    print(f"restore on a volume: {spread(np.array(ratios))} the time of Richardson–Lucy")
+
+
+def race(quick: bool) -> None:
+    """To the PSNR at which Richardson–Lucy is best stopped. Both sides stop at the right iteration."""
+    for kind, peak in itertools.product(("filaments", "nuclei"), _PEAKS[: 1 if quick else None]):
+        scene = _volume(kind, peak, quick)
+        score = partial(psnr, clean=scene.truth, data_range=scene.truth.max())
+        best, stop = richardson_lucy.oracle(
+            richardson_lucy.iterates(*_tensors(scene), scene.background), score
+        )
+        run = partial(_layer, scene) if kind == "nuclei" else _smooth(scene)
+        enough = next((n for n in _TRIED if score(run(n)) >= score(best)), None)
+        if enough is None:
+            print(f"{kind}, {peak}: {score(best):.2f} dB is not reached in {_TRIED[-1]} iterations")
+            continue
+        works = partial(run, enough), partial(_peer, scene, stop)
+        ours, theirs = interleaved(*works, rounds=1 if quick else 5)
+        counted = f"{enough} iterations against {stop}"
+        print(f"{kind}, {peak}: {score(best):.2f} dB in {counted}, {spread(theirs / ours)} sooner")
+
+
+@torch.no_grad()
+def _layer(scene: Scene, iterations: int) -> Tensor:
+    counts, psf = _tensors(scene)
+    layer = nb.NBADMM(psf, scene.r, iterations=iterations, spacing=scene.spacing)
+    return layer(counts, background=scene.background)
+
+
+def _smooth(scene: Scene) -> Callable[[int], Tensor]:
+    """The solve of `restore`, with the τ that it chose."""
+    (counts, psf), cpu = _tensors(scene), torch.device("cpu")
+    found = nb.restore(counts, psf, background=scene.background, spacing=scene.spacing, regulariser="smooth")
+    member = Member("smooth", found.tau)
+    geometry = Geometry("open", relative_spacing(scenes.VOXEL))
+    setup = Setup(psf, 3, geometry, "smooth", None, None, None, None, torch.float32, cpu)
+
+    def run(iterations: int) -> Tensor:
+        seen = measurement(counts, None, scene.r, ndim=3, background=scene.background)
+        solver = Solver(trimmed(setup, scale := Scale.of(seen)), scale, scale)
+        return solver.fit(seen, member, limits=Limits(0, iterations), saturated=seen.counts < 0).scene[0]
+
+    return run
+
+
+def stack(quick: bool) -> None:
+    """`nbadmm restore` on 64×1024×1024 of uint16: a mosaic of one volume of cells, with fresh noise."""
+    frame, copies = ((8, 24, 24), 2) if quick else ((64, 128, 128), 8)
+    scene = scenes.volume(
+        "cells", 0, 300, psf=scenes.widefield_psf((5, 9, 9)) if quick else None, frame=frame
+    )
+    spread_out = [(0, 0), *[(0, (copies - 1) * side) for side in frame[1:]]]
+    mean = np.pad(nb.blur(scene.truth, scene.psf).float() + scene.background, spread_out, "symmetric")
+    with tempfile.TemporaryDirectory() as folder:
+        counts, psf, result = (Path(folder, f"{name}.tif") for name in ("counts", "psf", "result"))
+        values = 2 * np.random.default_rng(0).poisson(mean).astype(np.uint16) + 100
+        tifffile.imwrite(counts, values, imagej=True, metadata={"axes": "ZYX"})
+        tifffile.imwrite(psf, scene.psf.astype(np.float32), imagej=True, metadata={"axes": "ZYX"})
+        del mean, values
+        spacing = ",".join(map(str, scenes.VOXEL))
+        command = "-m", "nbadmm_torch", "restore", counts, "-o", result, "--psf", psf, "--spacing", spacing
+        seconds = _timed(partial(subprocess.run, [sys.executable, *command], check=True))
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(f"a large stack: {seconds:.0f} s, and {peak / 1e9:.2f} GB")
+
+
+def _timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+SECTIONS = {section.__name__: section for section in (plane, series, volumes, race, stack)}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS)[:-1], help=", ".join(SECTIONS))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for name in options.sections:
+            SECTIONS[name](options.quick)
+
+
+if __name__ == "__main__":
+    main()
