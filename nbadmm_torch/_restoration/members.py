@@ -81,34 +81,41 @@ class Solver:
 
         A `saturated` pixel is only a lower bound: it counts as data where the fit falls short of it.
         """
-        psf, geometry = self.setup.psf, self.setup.geometry
+        psf = self.setup.psf
         seen = replace(seen, psf=None if psf is None else psf.to(seen.counts)[None])
         scale = Scale(*(x.to(seen.counts).expand(seen.batch) for x in self._with_psf(self.scale)))
         following = self._unit(member.kind, self.scale) / self._unit(member.kind, self.typical)
         tau = member.tau * factor * per_image(following.to(seen.counts), seen.counts)
-        if member.kind == "deep" and seen.correlation is not None and seen.correlation.any():
-            tau, seen = tau * _WARY, replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
         if member.kind in _SHIPPED:
-            plan = plan_of(self._layer(member.kind), seen, scale, tau, self.alpha)
-            problem, state = unroll(seen.hiding(saturated), plan, geometry)
-            if saturated.any():
-                exceeded = seen.expected(problem.grid.crop(state.blurred)) > seen.counts
-                problem, state = unroll(seen.hiding(saturated & exceeded), plan, geometry)
-            progress = Progress(state, None, len(plan.factor), True)
+            problem, progress = self._unrolled(member.kind, seen, scale, tau, saturated)
         else:
-            problem = on_grid(seen, tau, geometry)
-            if start is None:
-                image = smoothed(seen, start_width(scale, seen.ndim), geometry.boundary).relu()
-                image = problem.grid.mirror(image)
-                start = Progress(state_from(image, problem))
+            problem = on_grid(seen, tau, self.setup.geometry)
             bounds = None
             if saturated.any():
                 bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
             redraw = functools.partial(_redrawn, member.kind, scale, bounds)
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
-            progress = converge(start, problem, redraw, self.alpha, limits)
+            progress = converge(
+                start or self._start(seen, scale, problem), problem, redraw, self.alpha, limits
+            )
         scene, crop = progress.state.scene(), problem.grid.crop
         return Fit(crop(scene), seen.expected(crop(problem.blur(scene)).relu()), progress)
+
+    def _unrolled(
+        self, kind: str, seen: Measurement, scale: Scale, tau: Tensor, saturated: Tensor
+    ) -> tuple[Problem, Progress]:
+        if kind == "deep" and seen.correlation is not None and seen.correlation.any():
+            tau, seen = tau * _WARY, replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
+        plan = plan_of(self._layer(kind), seen, scale, tau, self.alpha)
+        problem, state = unroll(seen.hiding(saturated), plan, self.setup.geometry)
+        if saturated.any():
+            exceeded = seen.expected(problem.grid.crop(state.blurred)) > seen.counts
+            problem, state = unroll(seen.hiding(saturated & exceeded), plan, self.setup.geometry)
+        return problem, Progress(state, None, len(plan.factor), True)
+
+    def _start(self, seen: Measurement, scale: Scale, problem: Problem) -> Progress:
+        image = smoothed(seen, start_width(scale, seen.ndim), self.setup.geometry.boundary).relu()
+        return Progress(state_from(problem.grid.mirror(image), problem))
 
     def _unit(self, kind: str, scale: Scale) -> Tensor:
         scale = self._with_psf(scale)
