@@ -18,6 +18,7 @@ from nbadmm_torch._ops.grid import Grid
 ITERATIONS = 6
 STRIDE = 8  # Shifting the counts by a multiple of this shifts the result alike.
 _WRAP = 32  # Pixels of a periodic image that the networks see beyond each edge.
+_AT_ONCE = 1 << 19  # Pixels of a volume.
 _STRENGTHS = 1 / 64, 64.0
 
 
@@ -71,12 +72,30 @@ def _denoise(
     grid = problem.grid
     strength = strength if strength.shape[1:].numel() == 1 else grid.mirror(strength)
     seen = Evidence(*map(grid.crop, Evidence.of(state, problem, strength)))
-    output, memory = network(_channels(seen, conditions, problem.stencil.open), memory)
-    (height, width), edge = grid.frame[-2:], 0 if problem.stencil.open else _WRAP
+    weigh = partial(_change, network=network, conditions=conditions, open=problem.stencil.open)
+    if len(grid.frame) == 2:
+        change, memory = weigh(seen, memory)
+    else:  # A few slices at a time, so that a large volume's features need not all exist at once.
+        size = max(_AT_ONCE // (grid.frame[1] * grid.frame[2]), 1)
+        parts = [
+            weigh(Evidence(*(x[:, at] for x in seen)), None if memory is None else memory[:, at])
+            for at in (slice(start, start + size) for start in range(0, grid.frame[0], size))
+        ]
+        change, memory = torch.cat([part[0] for part in parts], 1), torch.cat([part[1] for part in parts], 1)
+    return state.image + grid.pad(change, 0), memory
+
+
+def _change(
+    seen: Evidence, memory: Tensor | None, network: nn.Module, conditions: Tensor, open: bool
+) -> tuple[Tensor, Tensor]:
+    """What the network adds to the image, and its features, with their channels last."""
+    memory = None if memory is None else memory.flatten(0, -4).permute(0, 3, 1, 2)
+    output, features = network(_channels(seen, conditions, open), memory)
+    (height, width), edge = seen.noise.shape[-2:], 0 if open else _WRAP
     weights = functional.pixel_shuffle(output, 2)[..., edge : edge + height, edge : edge + width]
     shift, fine, sharp, smooth = (w.reshape(seen.noise.shape) for w in weights.unbind(1))
     change = seen.noise * (0.5 * shift + fine * seen.fine + 0.5 * sharp * seen.sharp + smooth * seen.smooth)
-    return state.image + grid.pad(change, 0), memory
+    return change, features.permute(0, 2, 3, 1).unflatten(0, seen.noise.shape[:-2])
 
 
 def _channels(seen: Evidence, conditions: Tensor, open: bool) -> Tensor:

@@ -23,10 +23,14 @@ class _Level(nn.Module):
     def __init__(self, outer: int, width: int, *deeper: int) -> None:
         super().__init__()
         self.down, self.up = Conv2d(outer, width, 2, stride=2), Conv2d(width, 4 * outer, 1)
-        self.body = nn.Sequential(_Block(width), *([_Level(width, *deeper), _Block(width)] if deeper else []))
+        self.body = _body(width, *deeper)
 
     def forward(self, x: Tensor) -> Tensor:
         return x + functional.pixel_shuffle(self.up(self.body(self.down(x))), 2)
+
+
+def _body(width: int, *deeper: int) -> nn.Sequential:
+    return nn.Sequential(_Block(width), *([_Level(width, *deeper)] if deeper else []), _Block(width))
 
 
 class UNet(nn.Module):
@@ -38,7 +42,7 @@ class UNet(nn.Module):
             Conv2d(inputs, _WIDTHS[0], 3, padding=1),
             Conv2d(_WIDTHS[0], outputs, 3, padding=1),
         )
-        self.body = nn.Sequential(_Level(*_WIDTHS), _Block(_WIDTHS[0]))
+        self.body = _body(*_WIDTHS)
 
     def forward(self, x: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output, and the last features, which another of these can take as its `memory`."""

@@ -10,7 +10,7 @@ import torch
 
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._training.pretraining.loop import descend, untrained
+from nbadmm_torch._training.pretraining.loop import descend, in_bfloat16, untrained
 from nbadmm_torch._training.pretraining.scenes import Library
 from nbadmm_torch._training.pretraining.stream import Stream
 
@@ -22,8 +22,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="clean images in train/, and volumes in stacks/")
     parser.add_argument("model", type=Path, help="the file to write; if it exists, training goes on from it")
     parser.add_argument("--steps", type=int, required=True, help="in all, with those already taken")
-    parser.add_argument("--lr", type=float, default=1.5e-3)
+    parser.add_argument("--lr", type=float, default=8e-4)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--bfloat16", action="store_true", help="quicker, on a processor that has it")
     options = parser.parse_args(arguments)
 
     torch.manual_seed(options.seed)
@@ -35,6 +36,8 @@ def main(arguments: list[str] | None = None) -> None:
         done = past["steps"]
     if done >= options.steps:
         parser.error(f"--steps must exceed the {done} already taken")
+    if options.bfloat16:
+        in_bfloat16(layer)
 
     stream, losses, began = Stream(Library(options.folder), options.seed), [], time.monotonic()
     for step, loss in enumerate(descend(layer, stream, range(done, options.steps), options.lr), done + 1):

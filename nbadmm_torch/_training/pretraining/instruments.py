@@ -61,7 +61,8 @@ class Detector(NamedTuple):
         if kind == "speckle":
             return Detector(kind, log_uniform(1e3, 1e5), 0.0, log_uniform(1.5, 20))
         if kind == "camera":  # The background is the variance of the read noise.
-            return Detector(kind, peak * 3, max((3 * peak / log_uniform(1.5, 50)) ** 2, 3), math.inf)
+            variance = (3 * peak / log_uniform(1.5, 50)) ** 2
+            return Detector(kind, peak * 3, min(max(variance, 3), 1e6), math.inf)
         background = peak * log_uniform(0.003, 2) if chance(0.3) else 0.0
         r = (
             (log_uniform(0.3, 3) if chance(0.2) else log_uniform(3, 1000))
@@ -95,6 +96,16 @@ class Detector(NamedTuple):
             return counts, white
         noise, correlation = _correlated(counts - mean, 0.15 if self.r > 10 else 0)
         return (mean + noise).relu(), correlation
+
+    def estimated(self, correlation: Tensor) -> tuple[float, float, Tensor]:
+        """A factor on the counts, r and the correlation, with the errors of an estimate from one frame.
+
+        Told of the exact noise every time, the networks would keep whatever exceeds it.
+        """
+        spread = 0.3 if correlation.any() else 0.08 if self.kind in ("camera", "analogue") else 0.0
+        error = math.exp(spread * torch.randn(()).item())
+        drift = 0.06 * (torch.randn(()) + torch.randn(2) / 2)
+        return error, self.r * error, (correlation + drift * (correlation > 0)).relu()
 
 
 def _correlated(noise: Tensor, probability: float) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,14 @@ def untrained() -> NBADMM:
     return layer
 
 
+def in_bfloat16(layer: NBADMM) -> None:
+    """Let the networks alone compute in that precision. Their weights, and the iteration, keep their own."""
+    assert layer._deep is not None
+    for stage in layer._deep.stages:
+        stage.register_forward_pre_hook(lambda _, inputs: (inputs[0].bfloat16(), inputs[1]))
+        stage.register_forward_hook(lambda _, __, outputs: (outputs[0].float(), outputs[1]))
+
+
 def descend(layer: NBADMM, stream: Stream, steps: range, lr: float) -> Iterator[float]:
     """Take the `steps` of a run that ends with them, and yield the loss of each."""
     optimizer = Soap(layer.parameters())

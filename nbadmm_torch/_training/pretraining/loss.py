@@ -19,11 +19,13 @@ _AREA = 113  # and over how many pixels it averages the noise.
 def loss_on(layer: NBADMM, batch: Batch) -> Tensor:
     """Pixels are weighted by the counts: weights from the clean image would favour too dark a result."""
     seen = batch.seen
+    assert seen.mask is not None
     problem, state = unroll(seen, plan_of(layer, seen, batch.scale, None), batch.geometry)
     raw = problem.grid.crop(state.image + state.sign_dual)
     error = raw - raw.detach().clamp(max=0) - batch.clean  # A pixel that is clipped at zero can still rise.
-    assert seen.mask is not None
-    misfit = (blur(error, seen.psf, ndim=seen.ndim) + batch.mean - seen.counts) * seen.mask
+    # But it cannot fall. Pushed to, it would sink without end, and take the networks with it.
+    excess = raw.relu() - batch.clean
+    misfit = (blur(excess, seen.psf, ndim=seen.ndim) + batch.mean - seen.counts) * seen.mask
 
     local = smoothed(seen, torch.full((seen.batch,), _APERTURE), "open").relu() + seen.background + 0.3
     variance = local * (1 + seen.phi * local)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
+_DECAY = 0.1  # Of convolutions. Without it their weights drift upwards, until the networks blow up.
 _REFRESH = 40  # Steps between new bases, once they have settled.
 
 
@@ -21,6 +22,8 @@ class Soap:
         for parameter, moments in self._moments:
             assert parameter.grad is not None
             gradient = parameter.grad.reshape(len(parameter), -1)
+            if parameter.ndim == 4:
+                parameter.mul_(1 - lr * _DECAY)
             parameter.sub_(moments.direction(gradient).view_as(parameter), alpha=size)
             if self._steps % 2:  # The covariances change slowly.
                 moments.observe(gradient)

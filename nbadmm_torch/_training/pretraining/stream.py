@@ -19,8 +19,8 @@ from nbadmm_torch._training.pretraining.instruments import Detector
 from nbadmm_torch._training.pretraining.scenes import Library, spots
 
 # The batches of a round: their rank, and whether they are blurred.
-_ROUND = [(2, False)] * 17 + [(2, True)] * 10 + [(3, False), (3, True), (3, True)]
-_CROPS, _BATCHES = {2: (56, 56), 3: (10, 32, 32)}, {2: 8, 3: 2}
+_ROUND = [(2, False)] * 15 + [(2, True)] * 12 + [(3, False), (3, True), (3, True)]
+_CROPS, _BATCHES = {2: (64, 64), 3: (10, 32, 32)}, {2: 8, 3: 2}
 _PLANES = {
     "fluo": 28,
     "em": 7,
@@ -87,15 +87,16 @@ class Stream:
         gain = detector.peak / light.max().clamp(min=0.02)
         mean = gain * light + detector.background
         counts, correlation = detector.counts(mean)
-        correlation = correlation + 0.03 * torch.randn(2) * (correlation > 0)  # It is only ever estimated.
-        constants = (torch.full((1,) * rank, value) for value in (detector.background, detector.r))
-        return gain * scene[inner], mean, counts, instruments.any_mask(frame), psf, *constants, correlation
+        unit, r, correlation = detector.estimated(correlation)
+        images = (unit * image for image in (gain * scene[inner], mean, counts))
+        constants = (torch.full((1,) * rank, value) for value in (unit * detector.background, r))
+        return *images, instruments.any_mask(frame), psf, *constants, correlation
 
     def _scene(self, shape: tuple[int, ...], blurred: bool, detector: Detector) -> Tensor:
         if len(shape) == 3:
             return self._library.scene(one_of(_VOLUMES), shape)
         terrain = detector.kind == "speckle" and chance(0.6)
-        shares = _PLANES | {"photo": 65 if blurred else 36, "leaves": 10}
+        shares = _PLANES | {"photo": 100 if blurred else 40, "leaves": 10}
         kind = one_of({"photo": 4, "leaves": 3, "em": 2} if terrain else shares)
         scene = self._library.scene(kind, shape)
         if terrain:  # As radar sees it: a wide range, fine texture and bright reflectors.
