@@ -45,8 +45,8 @@ class Curve(NamedTuple):
         return any(self.correlation)
 
 
-def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -> Curve:
-    """The noise curve of planes, or of `repeated` frames along the first axis."""
+def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False, white: bool = False) -> Curve:
+    """The noise curve of planes, or of `repeated` frames along the first axis. It may be known as `white`."""
     values = np.where(valid, values, 0).astype(np.float64)
     detail = values
     if repeated:
@@ -65,7 +65,7 @@ def curve_of(values: np.ndarray, valid: np.ndarray, *, repeated: bool = False) -
         return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
     bins = np.array_split(live[mean[live].argsort(kind="stable")], min(_MOST_BINS, len(live) // _FEWEST))
     logs = None if repeated else LogBlocks.of(values[live][share[live] == 1])
-    correlation = _correlation(energy, bins, logs) if len(live) >= FEWEST_BLOCKS else Correlation()
+    correlation = Correlation() if white or len(live) < FEWEST_BLOCKS else _correlation(energy, bins, logs)
     energy /= correlation.spectrum()  # The noise is white from here on.
     if repeated:
         return _binned(bins, mean, band(energy, ORDER > 0))._replace(correlation=correlation)

@@ -10,7 +10,7 @@ from nbadmm_torch._restoration.counting import Counting
 from nbadmm_torch._restoration.exposure import Levelled, levelled
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.inspection import Inspection
-from nbadmm_torch._restoration.noise import Noise, fit_noise
+from nbadmm_torch._restoration.noise import Noise, explained, fit_noise
 from nbadmm_torch._restoration.setup import Setup
 
 _LARGE_UNIT = 1e3  # A mean exposure that costs the scene three of the seven digits of float32.
@@ -48,6 +48,9 @@ def calibrate(found: Inspection, setup: Setup) -> Calibration:
         even = levelled(values, valid, sample.exposure, background, offset)
     curve = curve_of(even.values, even.valid, repeated=setup.repeats is not None)
     given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)) / even.spread)
+    if curve.correlated and setup.repeats is None:  # A bright, smooth scene has the spectrum of such noise.
+        white = curve_of(even.values, even.valid, white=True)
+        curve = white if explained(white, values[valid], given) else curve
     noise, doubt = fit_noise(curve, values[valid], given)
     noise = noise._replace(r=noise.r and noise.r * even.spread)
     if doubt:

@@ -76,6 +76,14 @@ def fit_noise(curve: Curve, values: np.ndarray, given: Noise) -> tuple[Noise, st
     return noise, None
 
 
+def explained(curve: Curve, values: np.ndarray, given: Noise) -> bool:
+    """Whether plain counts, with nothing fitted, have just this noise."""
+    if not (gain := given.gain or _lattice_step(values)):
+        return False
+    (model,) = _fits(curve, gain, np.array([given.offset or 0.0]), 1 / (given.r or math.inf))
+    return not curve.bound.all() and model.misfit < _AS_GOOD * (~curve.bound).sum()
+
+
 def _models(curve: Curve, values: np.ndarray, given: Noise, step: float | None, zero: float) -> list[_Model]:
     """Each parameter is either free or has a plain value.
 

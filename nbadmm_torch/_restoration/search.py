@@ -56,7 +56,7 @@ _FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would 
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
-_EDGY = 1.0  # The same for AITV, which does less harm where it is wrong.
+_SLIGHT = 0.3  # A lead of 0.7 can be worth 3 dB on flat shapes, and photographs mostly trail.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -96,7 +96,10 @@ class Search:
             return members
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
-        edges = self._edges(residual, rivals)
+        # A blend with a layer is total variation already, so less will do, unless few patches gave it.
+        correlation = self.holdout.shown.correlation
+        steady = rivals and not points and (correlation is None or not correlation.any())
+        edges = self._edges(residual, rivals, _SLIGHT if steady else _CLEAR)
         return members if edges is None else (edges.member,)
 
     def alpha(self, leader: Member) -> float:
@@ -138,7 +141,7 @@ class Search:
             residuals
         )
 
-    def _edges(self, best: Tensor, tried: list[Trial]) -> Trial | None:
+    def _edges(self, best: Tensor, tried: list[Trial], margin: float) -> Trial | None:
         """The trial of AITV, if it leads the `best` residuals so far, as it does on flat shapes.
 
         It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
@@ -148,7 +151,7 @@ class Search:
         first = self.first("local")
         edges = next((trial for trial in tried if trial.member.kind == "local"), None) or self._tuned(first)
         sound = edges.member.tau > _CHASING * first.tau
-        return edges if sound and self.holdout.lead(edges.residual, best) > _EDGY else None
+        return edges if sound and self.holdout.lead(edges.residual, best) > margin else None
 
     def _points(self, smooth: Trial, best: Tensor) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""

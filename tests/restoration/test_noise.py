@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import nbadmm_torch as nb
 from nbadmm_torch._restoration.blocks import curve_of
+from nbadmm_torch._restoration.noise import Noise, fit_noise
 from tests.scenes import psnr, scene
 
 MEAN = ndimage.gaussian_filter(scene(256, 256).numpy().astype(float), 2)
@@ -79,4 +80,23 @@ def test_the_correlation_is_measured_along_each_axis(grain):
 def test_a_bright_smooth_scene_is_not_taken_for_correlated_noise():
     spots = ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random((128, 128)) < 0.01), 2)
     counts = np.random.default_rng(1).poisson(60 + 6e4 * spots / spots.max())
+    assert not curve_of(counts, np.ones(counts.shape, bool)).correlated
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_coarse_speckle_is_recognised_on_rough_ground(seed):
+    rng = np.random.default_rng(seed)
+    relief = ndimage.gaussian_filter(rng.normal(size=MEAN.shape), 2)
+    ground = MEAN * np.exp(0.3 * relief / relief.std()) * np.where(rng.random(MEAN.shape) < 0.004, 30, 1)
+    image = (ground * speckle(8, (1, 0.9), seed))[:100, :100]
+    curve = curve_of(image, np.ones(image.shape, bool))
+    found, _ = fit_noise(curve, image.ravel(), Noise(None, None, None))
+    assert min(curve.correlation) > 0.4
+    assert (found.offset, 1 / 1.5 < found.r / 8 < 1.5) == (0, True)
+
+
+def test_a_crowded_star_field_is_not_taken_for_speckle():
+    rng = np.random.default_rng(0)
+    stars = np.where(rng.random((160, 160)) < 0.03, rng.pareto(1.2, (160, 160)), 0)
+    counts = rng.poisson(100 + 5000 * ndimage.gaussian_filter(stars, 0.9))
     assert not curve_of(counts, np.ones(counts.shape, bool)).correlated
