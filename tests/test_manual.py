@@ -31,6 +31,13 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nbadmm ")]
 
 
+def shortened(arguments):
+    for option, value in {"--steps": "2", "--crop": "24"}.items() if arguments[0] == "train" else ():
+        at = arguments.index(option) if option in arguments else len(arguments)
+        arguments[at : at + 2] = option, value
+    return arguments
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
@@ -48,8 +55,7 @@ def test_samples(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     for arguments in commands(page):
-        shortened = ["--steps", "2", "--crop", "24"] if arguments[0] == "train" else []
-        result = CliRunner().invoke(app, arguments + shortened, catch_exceptions=False)
+        result = CliRunner().invoke(app, shortened(arguments), catch_exceptions=False)
         assert result.exit_code == 0, result.output
 
 

@@ -84,7 +84,7 @@ def converge(
         residuals = _residuals(moved, state, problem)
         changing = bool(next(residuals).max() > limits.tolerance)
         converged = not changing and all(residual.max() <= limits.tolerance for residual in residuals)
-        if converged or taken == limits.iterations:
+        if taken == limits.iterations or (converged and done > 1):  # New maps take a round to be felt.
             break
 
         if changing and current.knee is not None and taken < _LIGHT_FIRST * min(limits.iterations, _LONG):
