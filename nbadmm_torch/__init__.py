@@ -15,6 +15,7 @@ _HOMES = {
     "sample_counts": "_ops.likelihood",
     "nb_prox": "_ops.nb_prox",
     "optical_psf": "_psf.optics",
+    "psf_from_beads": "_psf.beads",
     "solve": "_iteration.solve",
     "Operator": "_iteration.operator",
     "NBADMM": "_layer.module",
@@ -26,7 +27,7 @@ _HOMES = {
 }
 __all__ = [
     "NBADMM", "Degrade", "ImageFolder", "Operator", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf",
-    "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "restore", "sample_counts", "solve",
+    "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "psf_from_beads", "restore", "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.blur import blur, gaussian_psf
     from nbadmm_torch._ops.likelihood import nb_nll, sample_counts
     from nbadmm_torch._ops.nb_prox import nb_prox
+    from nbadmm_torch._psf.beads import psf_from_beads
     from nbadmm_torch._psf.optics import optical_psf
     from nbadmm_torch._restoration.restore import restore
     from nbadmm_torch._training.data import Degrade, ImageFolder

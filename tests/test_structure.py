@@ -4,7 +4,7 @@ from pathlib import Path
 import nbadmm_torch as nb
 
 LEVELS = [
-    {"_atomic", "_checks", "_extras"},
+    {"_arrays", "_atomic", "_checks", "_extras"},
     {"_ops"},
     {"_fused"},
     {"_iteration"},

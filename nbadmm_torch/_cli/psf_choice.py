@@ -11,7 +11,7 @@ import typer
 
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.psf_files import PsfFile, best_sampled, read_psf_file
-from nbadmm_torch._cli.psf_optics import from_optics
+from nbadmm_torch._cli.psf_making import from_optics
 from nbadmm_torch._cli.psf_options import Optics, pixel_sizes
 from nbadmm_torch._cli.psf_sampling import Sampling
 from nbadmm_torch._files import Picture
@@ -67,9 +67,9 @@ class PsfChoice:
         if self.files:
             kernels, origin = self._from_files(picture, sampling, notes)
         elif self.optics is not None:
-            ndim = self.ndim or (3 if has_depth(picture) or "Z" in self.pixel_size else 2)
-            psf, origin = from_optics(self.optics, sampling.finer(self.upsample), ndim)
-            kernels = list(psf.data) if "C" in psf.axes else [psf.data]
+            kernels, _, origin, _ = from_optics(
+                self.optics, picture, self.pixel_size, self.ndim, upsample=self.upsample
+            )
         elif self.widths is not None:
             kernels = [gaussian_to_fit(self.widths).numpy()]
             origin = f"a Gaussian of sigma {', '.join(f'{width:g}' for width in self.widths)} pixels"
@@ -111,10 +111,6 @@ def read_one_psf(file: Path | None, sigma: str | None, picture: Picture | None =
     if any("C" in version.picture.axes for versions in choice.files for version in versions):
         raise ValueError(f"{file} holds a PSF for each channel, but this command takes only one")
     return choice.for_picture(picture or Picture(np.empty((0, 0)), "YX")).psf
-
-
-def has_depth(picture: Picture) -> bool:
-    return "Z" in picture.axes and picture.data.shape[picture.axes.index("Z")] > 1
 
 
 def _widths(sigma: str, ndim: int) -> list[float]:

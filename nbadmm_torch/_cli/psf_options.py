@@ -60,6 +60,23 @@ class Optics:
         light = [(colour, lasers[i % len(lasers)]) for i, colour in enumerate(emitted)]
         return Optics(na, refractive_index, pinhole, light)
 
+    def __str__(self) -> str:
+        lens = f"NA {self.na:g}, refractive index {self.refractive_index:g}"
+        emission = f"emission {', '.join(f'{emitted:g}' for emitted, _ in self.light)} nm"
+        if self.pinhole is None:
+            return f"wide field, {lens}, {emission}"
+        excitation = f"excitation {', '.join(f'{laser or emitted:g}' for emitted, laser in self.light)} nm"
+        return f"confocal, pinhole {self.pinhole:g} AU, {lens}, {emission}, {excitation}"
+
+
+def shape(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    sides = shared.numbers(text, "--size")
+    if not all(side.is_integer() and side > 0 for side in sides):
+        raise ValueError(f"--size takes whole numbers of pixels, got {text!r}")
+    return int(sides[0]) if len(sides) == 1 else list(map(int, sides))
+
 
 def pixel_sizes(text: str | None, option: str) -> dict[str, float]:
     """The size along each axis that `text` speaks of."""

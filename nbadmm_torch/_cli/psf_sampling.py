@@ -25,6 +25,12 @@ class Sampling(NamedTuple):
             return Sampling({"Y": scale, "X": scale, **given}, "arcsec")
         return Sampling(given, None)
 
+    def as_recorded(self) -> tuple[Mapping[str, float], str | None]:
+        """As a `Picture` holds it."""
+        if self.unit == "arcsec":
+            return self.finer(3600).sizes, "deg"
+        return self.sizes, "um" if self.sizes else None
+
     def finer(self, n: float) -> "Sampling":
         return self._replace(sizes={axis: size / n for axis, size in self.sizes.items()})
 

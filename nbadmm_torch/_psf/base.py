@@ -6,7 +6,7 @@ constant plus a wing, which is a power of the radius or a Gaussian: the steepest
 
 import numpy as np
 
-from nbadmm_torch._psf.window import trimmed
+from nbadmm_torch._psf.window import spread, trimmed
 
 _SMALLEST = 7  # Pixels across. A smaller window has no outskirts.
 _OUTSKIRTS, _RIM, _CORNERS = 0.7, 0.85, 1.1  # Where each begins, in half widths of the window.
@@ -47,12 +47,12 @@ def _base_of(psf: np.ndarray) -> tuple[float, float]:
     if 2 * corners.sum() < (radius >= _CORNERS).sum() or not (rim := edge & ~corners).any():
         return 0.0, 0.0
     # Rings make neighbours differ, and a slope makes opposite pixels differ. Noise does both.
-    noise = min(_spread(np.diff(focus[edge])), _spread((focus - np.flip(focus))[edge])) / np.sqrt(2)
+    noise = min(spread(np.diff(focus[edge])), spread((focus - np.flip(focus))[edge])) / np.sqrt(2)
     # Away from the focus, light reaches the corners too.
     glow = (planes - focus)[:, corners].mean(1)
     plane = planes[np.abs(glow) <= _SURE * noise / np.sqrt(corners.sum())].mean(0)
 
-    outside &= np.abs(plane - np.median(plane[outside])) <= _SURE * _spread(plane[outside])  # No streak.
+    outside &= np.abs(plane - np.median(plane[outside])) <= _SURE * spread(plane[outside])  # No streak.
     level, dark = _asymptote(radius[outside], plane[outside]), np.median(plane[corners])
     height = np.nanmax(focus) - dark
     certain = (
@@ -90,9 +90,3 @@ def _asymptote(radius: np.ndarray, values: np.ndarray) -> float:
     misfits = np.square(deviations - amplitudes[:, None] * shapes).sum(1)
     first = np.argmax(misfits <= misfits.min() * (1 + 4 / len(values)))
     return float(values.mean() - amplitudes[first] * wings[first].mean())
-
-
-def _spread(values: np.ndarray) -> float:
-    """A standard deviation that ignores outliers. Unlike the median's, it survives whole numbers."""
-    deviations = np.sort(np.abs(values - np.median(values)))
-    return float(np.sqrt(np.square(deviations[: int(0.9 * len(values)) + 1]).mean()) / 0.79)

@@ -46,16 +46,22 @@ def displacement(psf: np.ndarray) -> np.ndarray:
     return np.array([(offset * core).sum() for offset in offsets]) / core.sum()
 
 
-def widths(spot: np.ndarray) -> np.ndarray:
+def widths(spot: np.ndarray, peak: tuple[int, ...] | None = None) -> np.ndarray:
     """The full width at half maximum along each axis through the peak. NaN if the window ends first.
 
     >>> widths(np.outer([0, 1, 0], [0, 2, 4, 2, 0]))
     array([1., 2.])
     """
-    peak, found = tuple(map(int, np.unravel_index(spot.argmax(), spot.shape))), np.zeros(spot.ndim)
+    peak, found = peak or tuple(map(int, np.unravel_index(spot.argmax(), spot.shape))), np.zeros(spot.ndim)
     for axis, at in enumerate(peak):
         line = np.moveaxis(spot, axis, -1)[peak[:axis] + peak[axis + 1 :]] / spot[peak]
         for side in (line[at:], line[at::-1]):
             out = int(np.argmax(side <= 0.5))
             found[axis] += out - (0.5 - side[out]) / (side[out - 1] - side[out]) if out else math.nan
     return found
+
+
+def spread(values: np.ndarray) -> float:
+    """A standard deviation that ignores outliers. Unlike the median's, it survives whole numbers."""
+    deviations = np.sort(np.abs(values - np.median(values)))
+    return float(np.sqrt(np.square(deviations[: int(0.9 * len(values)) + 1]).mean()) / 0.79)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
+from nbadmm_torch._arrays import as_array, is_lazy
 from nbadmm_torch._checks import Boundary, Values
 from nbadmm_torch._iteration.problem import Geometry, relative_spacing
 from nbadmm_torch._layer.module import NBADMM
@@ -120,12 +121,12 @@ def restore(
         checks.check_boundary(boundary := "open" if boundary is None else boundary)
         kernel = None if psf is None else checks.as_float(psf, "psf").detach().cpu()
         ndim = spatial_rank(kernel, ndim)
-        array = inputs.as_array(image, "image")
+        array = as_array(image, "image")
         layout = Layout(array.shape, ndim, channel_axis, time_axis)
         given = {"mask": mask, "exposure": exposure, "background": background}
         given |= {"gain": gain, "offset": offset, "r": r, "tau": tau}
         arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
-        if tile is None and (inputs.is_lazy(array) or math.prod(layout.space) * upsample**ndim > TILED_FROM):
+        if tile is None and (is_lazy(array) or math.prod(layout.space) * upsample**ndim > TILED_FROM):
             tile = -(-USUAL_TILE[ndim] // upsample)
         setup = Setup(
             psf=kernel,

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._extras import require
 from nbadmm_torch._restoration.calibration import Calibration, calibrate
 from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.inputs import is_lazy
 from nbadmm_torch._restoration.inspection import Inspection, inspect
 from nbadmm_torch._restoration.padding import fringe_of_padding, padding_in
 from nbadmm_torch._restoration.setup import Setup

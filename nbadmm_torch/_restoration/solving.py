@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._extras import require
 from nbadmm_torch._layer.deep import STRIDE
 from nbadmm_torch._restoration.check import Evidence
 from nbadmm_torch._restoration.frame import Frame, Window, finer
-from nbadmm_torch._restoration.inputs import is_lazy
 from nbadmm_torch._restoration.recipe import Recipe, Rendering
 
 TILED_FROM = 1 << 24  # Pixels: above 4096², an image is tiled without being asked.
