@@ -28,6 +28,7 @@ def psf(
 ) -> None:
     """Make a PSF from beads or stars, or from the microscope's optics."""
     from nbadmm_torch._atomic import check_output
+    from nbadmm_torch._cli.targets import check_apart
 
     optics = psf_options.Optics.given(na, wavelength, refractive_index, pinhole, excitation)
     if (optics is None) == (beads is None):
@@ -36,9 +37,9 @@ def psf(
         raise ValueError("--like is for a PSF from the optics; restore resamples one from beads by itself")
     if saturation is not None and beads is None:
         raise ValueError("--saturation is for a PSF from beads")
-    paths = [path.resolve() for path in (beads, like, output, picture) if path]
-    if len(set(paths)) < len(paths):
-        raise ValueError("the input, --output and --picture must be different files")
+    if picture is not None and picture.resolve() == output.resolve():
+        raise ValueError("--output and --picture must name different files")
+    check_apart([beads, like], [output, picture], Path(), output)
     check_output(output, force=force)
     sizes, shape = psf_options.pixel_sizes(pixel_size, "--pixel-size"), psf_options.shape(size)
 
@@ -52,7 +53,9 @@ def psf(
         made = psf_making.from_beads(read_image(beads), sizes, ndim, shape, saturation)
     else:
         assert optics is not None
-        made = psf_making.from_optics(optics, read_image(like) if like else None, sizes, ndim, shape)
+        made = psf_making.from_optics(
+            optics, read_image(like, lazy=True) if like else None, sizes, ndim, shape
+        )
     write_image(output, made.picture(), force=force)
     if picture is not None:
         save_panels(picture, made.panels(), force)

@@ -129,13 +129,14 @@ def _on_channels(kernels: list[np.ndarray], picture: Picture) -> np.ndarray:
     """One PSF as it is, or several along the image's channels."""
     if len(kernels) == 1:
         return kernels[0]
-    channel = next((axis for axis in "CS" if axis in picture.axes), None)
-    if channel is None:
-        raise ValueError(
-            f"there are PSFs for {len(kernels)} channels, but the image has none: its axes are {picture.axes}"
-        )
-    if (count := picture.data.shape[picture.axes.index(channel)]) != len(kernels):
-        raise ValueError(f"there are PSFs for {len(kernels)} channels, but the image has {count}")
     ndim = kernels[0].ndim
-    leading = [picture.axes[axis] for axis in shared.space_last(picture.axes, ndim)[:-ndim]]
-    return stacked(kernels)[tuple(slice(None) if axis == channel else None for axis in leading)]
+    leading = shared.space_last(picture.axes, ndim)[:-ndim]
+    # In a file that does not name its axes, the PSFs say that the last stacked one holds channels.
+    found = [axis for letter in "CSQ" for axis in reversed(leading) if picture.axes[axis] == letter]
+    count = picture.data.shape[found[0]] if found else "none"
+    if count != len(kernels):
+        raise ValueError(
+            f"there are PSFs for {len(kernels)} channels, but the image has {count}; "
+            f"its axes are {picture.axes}"
+        )
+    return stacked(kernels)[tuple(slice(None) if axis == found[0] else None for axis in leading)]

@@ -8,9 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from nbadmm_torch._cli.psf_sampling import Sampling, card
-from nbadmm_torch._extras import require
 from nbadmm_torch._files import Picture, read_image
+from nbadmm_torch._files.fits import astropy, stored_hdus
+from nbadmm_torch._files.fits_hdus import label
+from nbadmm_torch._files.formats import FITS, identify
 from nbadmm_torch._files.grey import grey_planes
+from nbadmm_torch._files.problems import decoding
+from nbadmm_torch._files.reading import split_hdu
 from nbadmm_torch._psf.base import without_base
 from nbadmm_torch._psf.resampling import resampled
 
@@ -68,21 +72,18 @@ class PsfFile:
 
 def read_psf_file(path: Path, given_size: Mapping[str, float]) -> list[PsfFile]:
     """Every image that could be meant: a FITS file may hold several samplings."""
-    if len(hdus := _image_hdus(path)) < 2:
-        return [PsfFile(str(path), _as_psf(read_image(path, mapped=False), path), given_size)]
+    parts = [Path(f"{path}[{hdu}]") for hdu in _image_hdus(path)]
     return [
-        PsfFile(f"{path}[{name}]", _as_psf(read_image(path, hdu=index, mapped=False), path), given_size)
-        for index, name in hdus.items()
+        PsfFile(str(part), _as_psf(read_image(part, mapped=False), part), given_size)
+        for part in (parts if len(parts) > 1 else [path])
     ]
 
 
 def best_sampled(versions: list[PsfFile], image: Sampling, upsample: int, notes: list[str]) -> PsfFile:
     """The one with the result's pixel size, or else the finest, which loses least in resampling."""
     factors = [version.factors(image, upsample).get("X", 0.0) for version in versions]
-    if (
-        not any(factors)
-        and len({str(version.sampling) for version in versions if version.sampling.sizes}) > 1
-    ):
+    samplings = {str(version.sampling) for version in versions if version.sampling.sizes}
+    if len(samplings) > 1 and not any(factors):
         listed = ", ".join(f"{version.name} ({version.sampling})" for version in versions)
         raise ValueError(
             "the PSF has several samplings, and the image has no pixel size to choose by; "
@@ -100,17 +101,14 @@ def _alike(factor: float) -> bool:
     return math.isclose(factor, 1, rel_tol=_ALIKE)
 
 
-def _image_hdus(path: Path) -> dict[int, str]:
-    """By number, what to call each image of a FITS file. A path that names its HDU is not a file."""
-    if not path.is_file() or not {".fits", ".fit", ".fts"} & set(Path(path.name.lower()).suffixes):
-        return {}
-    try:
-        with require("astropy.io.fits", "fits").open(path) as hdus:
-            names = {i: hdu.name for i, hdu in enumerate(hdus) if hdu.is_image and len(hdu.shape) >= 2}
-    except OSError:  # `read_image` says what is wrong with it.
-        return {}
+def _image_hdus(path: Path) -> list[str]:
+    """What to call each image of a FITS file, unless `path` already names one."""
+    if split_hdu(path)[1] is not None or identify(path) is not FITS:
+        return []
+    with decoding(path, FITS.name), astropy(path), stored_hdus(path) as hdus:
+        names = {i: label(hdu) for i, hdu in enumerate(hdus) if len(getattr(hdu, "shape", ())) >= 2}
     unique = all(names.values()) and len(set(names.values())) == len(names)
-    return {index: name if unique else str(index) for index, name in names.items()}
+    return [name if unique else str(index) for index, name in names.items()]
 
 
 def _as_psf(picture: Picture, path: Path) -> Picture:

@@ -69,7 +69,7 @@ def from_optics(
 ) -> Made:
     """A PSF for each wavelength. By default it has depth if the image or `pixel_size` has."""
     sampling = Sampling(pixel_size, None) if like is None else Sampling.of(like, pixel_size)
-    deep = "Z" in pixel_size or (like is not None and _length(like, "Z") > 1)
+    deep = "Z" in pixel_size or (like is not None and like.length("Z") > 1)
     axes = "ZYX"[-(ndim or 2 + deep) :]
     if sampling.unit == "arcsec":
         raise ValueError("--na describes a microscope, but the image's pixel size is an angle on the sky")
@@ -98,10 +98,11 @@ def from_beads(
     beads: Picture, pixel_size: Mapping[str, float], ndim: int | None, size: Size, saturation: float | None
 ) -> Made:
     """A PSF for each channel."""
-    rank = 3 if ndim == 3 or _length(beads, "Z") > 1 or _length(beads, "Q") > 1 else 2
-    data = beads.data.transpose(shared.space_last(beads.axes, rank))
+    rank = 3 if ndim == 3 or beads.length("Z") > 1 or beads.length("Q") > 1 else 2
+    values = beads.data if beads.mask is None else np.where(beads.mask, beads.data, np.nan)
+    data = values.transpose(shared.space_last(beads.axes, rank))
     images = data.reshape(-1, *data.shape[-rank:])
-    if len(images) != max(_length(beads, "C"), _length(beads, "S")):
+    if len(images) != max(beads.length("C"), beads.length("S")):
         raise ValueError(
             f"beads must be a plane or a Z stack, perhaps in channels; the axes are {beads.axes}"
         )
@@ -125,7 +126,3 @@ def _field(image: np.ndarray, average: Average) -> Panel:
         box = view[tuple(map(slice, (centre - half).clip(0), centre + half + 1))]
         box[:line] = box[-line:] = box[:, :line] = box[:, -line:] = top / 2
     return f"√image, and the {len(average.centres)} spots used", view, (0, top)
-
-
-def _length(picture: Picture, axis: str) -> int:
-    return picture.data.shape[picture.axes.rindex(axis)] if axis in picture.axes else 1

@@ -12,11 +12,13 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._arrays import as_array
 from nbadmm_torch._psf.base import quietened
 from nbadmm_torch._psf.spots import FWHM, RIVAL, Spots, spots_in
-from nbadmm_torch._psf.window import spread, window_shape
+from nbadmm_torch._psf.window import spread, widths, window_shape
 
 _REACH = {2: (4, 4), 3: (4, 6, 6)}  # Half the usual window, in widths. Defocused light spreads far.
 _MOST = 200
 _FEW = 3
+_UNDERSAMPLED = 2.0  # Pixels at half maximum.
+_FULL_SCALES = (2**8 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 _LOBES = 4  # Of the Lanczos kernel.
 _UNLIKE, _ALIKE = 3.0, 0.1  # A misfit over the typical one that marks a clump, and one that never does.
 _OUTLYING, _VARIATION = 4.0, 0.1  # Standard deviations, and the share by which beads differ at a pixel.
@@ -58,23 +60,23 @@ def average_of_beads(image: Any, size: int | Sequence[int] | None, saturation: f
         raise ValueError(
             f"image must be one plane or one volume, with finite values; got shape {values.shape}"
         )
-    clipped = _clipped(values, saturation)
+    ceiling, flat_top = _clipping(values, saturation)
     light = np.where(np.isfinite(values), values - np.nanmedian(values), np.nan).astype(np.float32)
     with torch.device("cpu"):
         spots = spots_in(np.nan_to_num(light))
     shape = np.array(_usual_shape(spots, light.shape) if size is None else window_shape(size, light.ndim))
 
     beads, centres = list[np.ndarray](), list[np.ndarray]()
-    rejected = dict.fromkeys(["cut off", "crowded", "saturated", "unlike the rest"], 0)
+    rejected = dict.fromkeys(["cut off", "saturated", "crowded", "unlike the rest"], 0)
     for index, at in enumerate(spots.at):
         first = at - shape // 2
         window = tuple(map(slice, first, first + shape))
         if (first < 0).any() or (first + shape > light.shape).any() or np.isnan(light[window]).any():
             rejected["cut off"] += 1
+        elif (values[window] >= ceiling).sum() >= flat_top:
+            rejected["saturated"] += 1
         elif _crowded(spots, index, shape):
             rejected["crowded"] += 1
-        elif clipped is not None and (values[window] >= clipped.level).sum() >= clipped.pixels:
-            rejected["saturated"] += 1
         elif len(beads) < _MOST:
             bead, centre = _aligned(light, at, shape, spots.width)
             beads.append(bead)
@@ -89,19 +91,21 @@ def average_of_beads(image: Any, size: int | Sequence[int] | None, saturation: f
     )
     if len(average.centres) < _FEW:
         warnings.warn(f"the PSF rests on only {average}, so a clump would go unnoticed", stacklevel=3)
+    if (narrowest := widths(average.psf).min()) < _UNDERSAMPLED:
+        warnings.warn(
+            f"the spots are only {narrowest:.1f} pixels wide, too few to align them exactly; the PSF may be "
+            "a tenth too wide",
+            stacklevel=3,
+        )
     return average
 
 
-class _Clipping(NamedTuple):
-    level: float
-    pixels: int  # That many at the level show that a bead is clipped.
-
-
-def _clipped(values: np.ndarray, saturation: float | None) -> _Clipping | None:
+def _clipping(values: np.ndarray, saturation: float | None) -> tuple[float, int]:
+    """The level at which a bead may be clipped, and how many pixels there show that it is."""
     if saturation is not None:
-        return None if saturation == np.inf else _Clipping(checks.number(saturation, "saturation"), 1)
-    top = float(np.nanmax(values))
-    return _Clipping(top, 1 if top in (255, 4095, 16383, 65535) else 2**values.ndim + 1)
+        return saturation if saturation == np.inf else checks.number(saturation, "saturation"), 1
+    top = float(values[np.isfinite(values)].max())
+    return top, 1 if top in _FULL_SCALES else 2**values.ndim + 1
 
 
 def _usual_shape(spots: Spots, extent: tuple[int, ...]) -> list[int]:
@@ -114,7 +118,7 @@ def _usual_shape(spots: Spots, extent: tuple[int, ...]) -> list[int]:
 
 def _crowded(spots: Spots, index: int, shape: np.ndarray) -> bool:
     near = (np.abs(spots.at - spots.at[index]) <= shape // 2 + spots.width).all(1)
-    return np.count_nonzero(near & (spots.heights > RIVAL * spots.heights[index])) > 1
+    return int((near & (spots.heights > RIVAL * spots.heights[index])).sum()) > 1
 
 
 def _aligned(

@@ -22,6 +22,7 @@ _AIRY = 0.61  # The radius of the first dark ring, in λ/NA.
 _STEPS = 128  # Radial samples to an Airy radius. Linear interpolation is then good to 1e-4 of the peak.
 _CREDIBLE = (0.05, 200.0)  # Pixels to an Airy radius. Nanometres beside micrometres fall far outside.
 _RINGS, _RINGS_OF_A_CONE, _LOBES = 6, 12, 3  # The usual window, in Airy radii and in axial periods.
+_DEEPEST = 100.0  # Axial periods in a step along Z.
 _WIDEST_PINHOLE = 20.0  # Airy units.
 
 
@@ -58,6 +59,8 @@ def optical_psf(
     steps, airy = _pixel_sizes(pixel_size), _AIRY * emitted / lens.na
     for name, length in (("wavelength", emitted), ("excitation", absorbed)):
         _check_units(name, _AIRY * length / lens.na, steps[-2:])
+    if steps[0] > _DEEPEST * lens.axial_period(emitted) and len(steps) == 3:
+        raise ValueError(f"the step of {steps[0]:g} along Z is far beyond the depth of focus; check its unit")
     if pinhole is None and excitation is not None:
         raise ValueError("excitation shapes only a confocal PSF; give the pinhole too, or leave it out")
     opening = 0.0 if pinhole is None else checks.number(pinhole, "pinhole", 0)

@@ -44,11 +44,13 @@ def _without_lobes(spots: Spots) -> Spots:
 
 
 def _typical_width(light: np.ndarray) -> np.ndarray:
-    smooth, found = _smoothed(light, np.ones(light.ndim)), []
+    """Of the brightest spots that stand apart. A few may be saturated, or galaxies."""
+    smooth, found = _smoothed(light, np.ones(light.ndim)), list[np.ndarray]()
     at = _peaks(smooth)
-    heights = smooth[*at.T]
-    for peak in at[heights > heights[0] / 4][:_BRIGHTEST]:
-        found.append(np.nan_to_num(widths(smooth, tuple(peak)), nan=np.inf))
+    at = at[smooth[*at.T] > _FAINTEST * smooth[*at[0]]]
+    while len(at) and len(found) < _BRIGHTEST:
+        found.append(np.nan_to_num(widths(smooth, tuple(at[0])), nan=np.inf))
+        at = at[(np.abs(at - at[0]) > _RINGS / 2 * found[-1])[:, -2:].any(1)]
     width = np.sort(found, axis=0)[(len(found) - 1) // 2]
     if not np.isfinite(width).all():
         axis = "ZYX"[-light.ndim :][np.isinf(width).argmax()]

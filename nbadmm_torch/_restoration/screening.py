@@ -66,9 +66,11 @@ def _are_counts(found: Inspection | None, setup: Setup) -> bool:
 def _without_spikes(series: Sequence[Frame], setup: Setup, notes: list[str]) -> Sequence[Frame]:
     limits, blurred = steepness(setup.detected_psf()), setup.psf is not None
 
+    looked = cache(partial(inspect, series, setup))
+
     @cache  # Most images have no suspect, and never need it.
     def judge() -> Finder | None:
-        found = inspect(series, setup)
+        found = looked()
         if found is None or (not blurred and is_sharp(_values(found.sample), limits)):
             return None
         return partial(_spikes, _pilot(found, limits, setup), limits, blurred)
@@ -77,16 +79,15 @@ def _without_spikes(series: Sequence[Frame], setup: Setup, notes: list[str]) -> 
         suspected = len(suspects_in(_values(part), limits).level)
         return finder(part) if suspected and (finder := judge()) else np.zeros(part.image.shape, bool)
 
+    masked, count, where = series, 0, ""
     if not is_lazy(series[0].image):
         masked, count = _masked(series, find)
-    elif (finder := judge()) is None:
-        return series
-    else:  # Only a sample is read for the warning.
-        masked, count = _masked(series, finder)[0], int(find(series[0].sample(setup.psf_shape)).sum())
+    elif (found := looked()) and (finder := judge()):  # Only the sample is read for the warning.
+        masked, count, where = _masked(series, finder)[0], int(finder(found.sample).sum()), " of a sample"
     if count:
         limit = "the PSF allows" if blurred else "optics can make"
         notes.append(
-            f"{count} pixels are spikes sharper than {limit}, such as hot pixels or cosmic rays; they are "
+            f"{count} pixels{where} are spikes sharper than {limit}, such as hot pixels or cosmic rays; they are "
             "treated as unobserved and filled in"
         )
     return masked

@@ -44,7 +44,7 @@ class Detector(NamedTuple):
     def surprise(self, at: Pixels, light: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """How much less likely `light` is under `mean` than under itself."""
         scale, shift, r = self._of(at)
-        found, expected = (torch.from_numpy((scale * x + shift).clip(1e-3)).double() for x in (light, mean))
+        found, expected = (torch.from_numpy((scale * x + shift).clip(1e-3).astype(float)) for x in (light, mean))
         return (nb_nll(expected, found, r) - nb_nll(found, found, r)).numpy()
 
     def noise(self, at: Pixels, light: np.ndarray) -> np.ndarray:
