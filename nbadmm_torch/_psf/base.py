@@ -6,7 +6,7 @@ constant plus a wing, which is a power of the radius or a Gaussian: the steepest
 
 import numpy as np
 
-from nbadmm_torch._psf.window import spread, trimmed
+from nbadmm_torch._psf.window import spread
 
 _SMALLEST = 7  # Pixels across. A smaller window has no outskirts.
 _OUTSKIRTS, _RIM, _CORNERS = 0.7, 0.85, 1.1  # Where each begins, in half widths of the window.
@@ -22,11 +22,12 @@ def without_base(psf: np.ndarray, notes: list[str]) -> np.ndarray:
     """`psf` as it is, unless it stands on a base that matters. Then that goes, with its noise."""
     if not np.isfinite(psf).all() or psf.sum() <= 0:  # These are refused, with the reason, when it is used.
         return psf
-    inner = trimmed(psf).astype(np.float64)
+    unpadded = tuple(slice(filled.min(), filled.max() + 1) for filled in psf.nonzero())
+    inner = psf[unpadded].astype(np.float64)
     if min(inner.shape[-2:]) < _SMALLEST:
         return psf
     level, noise = _base_of(inner)
-    share = level * np.count_nonzero(inner) / inner.sum()
+    share = level * inner.size / inner.sum()
     rings_would_show = level > _SURE * noise and min(inner.shape[-2:]) > _SMALLEST + 1
     if share < (_NEGLIGIBLE if rings_would_show else _GROSS):
         return psf
@@ -34,18 +35,17 @@ def without_base(psf: np.ndarray, notes: list[str]) -> np.ndarray:
         f"the PSF stands on a level base of {level:.4g}, which holds {share:.0%} of its sum; that is taken "
         "for a camera offset and subtracted, and the noise around the PSF is smoothed away"
     )
-    return quietened(np.where(inner, inner - level, 0), noise).astype(psf.dtype)
+    cleaned = np.zeros_like(psf)
+    cleaned[unpadded] = quietened(inner - level, noise)
+    return cleaned
 
 
 def _base_of(psf: np.ndarray) -> tuple[float, float]:
-    """The level, which is 0 if it may be wings, and the noise of a pixel. Zeros are padding."""
-    planes = np.where(psf, psf, np.nan).reshape(-1, *psf.shape[-2:])
+    """The level, which is 0 if it may be wings, and the noise of a pixel."""
+    planes = psf.reshape(-1, *psf.shape[-2:])
     radius = np.hypot(*np.ix_(*(np.linspace(-1, 1, n) for n in psf.shape[-2:])))
-    focus = planes[np.nanargmax(planes) // radius.size]
-    known = np.isfinite(focus + np.flip(focus))
-    outside, edge, corners = (known & (radius >= start) for start in (_OUTSKIRTS, _RIM, _CORNERS))
-    if 2 * corners.sum() < (radius >= _CORNERS).sum() or not (rim := edge & ~corners).any():
-        return 0.0, 0.0
+    focus = planes[planes.argmax() // radius.size]
+    outside, edge, corners = (radius >= start for start in (_OUTSKIRTS, _RIM, _CORNERS))
     # Rings make neighbours differ, and a slope makes opposite pixels differ. Noise does both.
     noise = min(spread(np.diff(focus[edge])), spread((focus - np.flip(focus))[edge])) / np.sqrt(2)
     # Away from the focus, light reaches the corners too.
@@ -54,11 +54,11 @@ def _base_of(psf: np.ndarray) -> tuple[float, float]:
 
     outside &= np.abs(plane - np.median(plane[outside])) <= _SURE * spread(plane[outside])  # No streak.
     level, dark = _asymptote(radius[outside], plane[outside]), np.median(plane[corners])
-    height = np.nanmax(focus) - dark
+    height = focus.max() - dark
     certain = (
         level > max(_MOSTLY * dark, _SURE * noise / np.sqrt(outside.sum()))
-        and np.nanquantile(focus, 0.02) > _MOSTLY * level - _SURE * noise
-        and np.median(plane[rim]) - dark < _STILL_FALLING * height
+        and np.quantile(focus, 0.02) > _MOSTLY * level - _SURE * noise
+        and np.median(plane[edge & ~corners]) - dark < _STILL_FALLING * height
         and height > 2 * _SURE * noise
     )
     return level if certain else 0.0, noise

@@ -19,6 +19,7 @@ _MOST = 200
 _FEW = 3
 _UNDERSAMPLED = 2.0  # Pixels at half maximum.
 _FULL_SCALES = (2**8 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
+_GAPS = 0.1
 _LOBES = 4  # Of the Lanczos kernel.
 _UNLIKE, _ALIKE = 3.0, 0.1  # A misfit over the typical one that marks a clump, and one that never does.
 _OUTLYING, _VARIATION = 4.0, 0.1  # Standard deviations, and the share by which beads differ at a pixel.
@@ -45,13 +46,11 @@ def psf_from_beads(
     own size, so they should be under half as wide as the PSF.
 
     Args:
-        image: As recorded, offset included. A bead near NaN or masked pixels is left out.
+        image: As recorded, offset included. A bead with NaN or masked pixels in its core is left out.
         size: The shape of the result, in which a bead must be alone. By default, 8 to 12 times its width.
         saturation: The value at which the detector clips. By default, flat tops reveal it.
     """
-    return torch.from_numpy(average_of_beads(image, size, saturation).psf).to(
-        torch.get_default_device(), torch.get_default_dtype()
-    )
+    return torch.tensor(average_of_beads(image, size, saturation).psf, dtype=torch.get_default_dtype())
 
 
 def average_of_beads(image: Any, size: int | Sequence[int] | None, saturation: float | None) -> Average:
@@ -71,7 +70,7 @@ def average_of_beads(image: Any, size: int | Sequence[int] | None, saturation: f
     for index, at in enumerate(spots.at):
         first = at - shape // 2
         window = tuple(map(slice, first, first + shape))
-        if (first < 0).any() or (first + shape > light.shape).any() or np.isnan(light[window]).any():
+        if (first < 0).any() or (first + shape > light.shape).any() or _has_gaps(light[window], spots.width):
             rejected["cut off"] += 1
         elif (values[window] >= ceiling).sum() >= flat_top:
             rejected["saturated"] += 1
@@ -86,9 +85,8 @@ def average_of_beads(image: Any, size: int | Sequence[int] | None, saturation: f
         raise ValueError(f"{found} can be used in a window of {tuple(shape.tolist())}; try a smaller size")
 
     psf, alike = _mean(np.stack(beads))
-    average = Average(
-        psf / psf.sum(), np.array(centres)[alike], rejected | {"unlike the rest": (~alike).sum()}
-    )
+    rejected["unlike the rest"] = len(beads) - int(alike.sum())
+    average = Average(psf / psf.sum(), np.array(centres)[alike], rejected)
     if len(average.centres) < _FEW:
         warnings.warn(f"the PSF rests on only {average}, so a clump would go unnoticed", stacklevel=3)
     if (narrowest := widths(average.psf).min()) < _UNDERSAMPLED:
@@ -116,6 +114,12 @@ def _usual_shape(spots: Spots, extent: tuple[int, ...]) -> list[int]:
     return [2 * round(half) + 1 for half in reach]
 
 
+def _has_gaps(bead: np.ndarray, width: np.ndarray) -> bool:
+    """A few missing pixels do no harm in the wings, where the other beads outvote them."""
+    gaps = np.argwhere(np.isnan(bead)) - np.array(bead.shape) // 2
+    return len(gaps) > _GAPS * bead.size or bool((np.abs(gaps) <= 1.5 * width).all(1).any())
+
+
 def _crowded(spots: Spots, index: int, shape: np.ndarray) -> bool:
     near = (np.abs(spots.at - spots.at[index]) <= shape // 2 + spots.width).all(1)
     return int((near & (spots.heights > RIVAL * spots.heights[index])).sum()) > 1
@@ -126,9 +130,8 @@ def _aligned(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A bead without its base, centred on the origin of its window, and where that centre is."""
     offsets = [np.arange(-(n // 2) - _LOBES, n - n // 2 + _LOBES) for n in shape]
-    cut = light[
-        np.ix_(*((i + steps).clip(0, n - 1) for i, steps, n in zip(at, offsets, light.shape, strict=True)))
-    ]
+    lines = ((i + steps).clip(0, n - 1) for i, steps, n in zip(at, offsets, light.shape, strict=True))
+    cut = light[np.ix_(*lines)]
     rim = _rim(cut[(slice(_LOBES, -_LOBES),) * cut.ndim])
     typical = np.median(rim)
     cut = np.nan_to_num(cut - rim[np.abs(rim - typical) <= _OUTLYING * spread(rim)].mean())
@@ -136,15 +139,13 @@ def _aligned(
     shift, grid = np.zeros(len(shape)), np.ix_(*offsets)
     sigma = (width / FWHM).clip(1)
     for _ in range(20):  # The centroid under a Gaussian that follows it. Noise far out has no say.
-        weighted = cut * np.exp(
-            -sum(((x - s) / w) ** 2 for x, s, w in zip(grid, shift, sigma, strict=True)) / 2
-        )
-        shift = (np.array([(x * weighted).sum() for x in grid]) / weighted.sum()).clip(
-            -_LOBES / 2, _LOBES / 2
-        )
+        distance = sum(((x - s) / w) ** 2 for x, s, w in zip(grid, shift, sigma, strict=True))
+        weighted = cut * np.exp(-distance / 2)
+        moments = np.array([(x * weighted).sum() for x in grid])
+        shift = (moments / weighted.sum()).clip(-_LOBES / 2, _LOBES / 2)
     for steps, s in zip(offsets, shift, strict=True):
-        distance = steps[:, None] - (steps[_LOBES:-_LOBES] + s)
-        kernel = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
+        lag = steps[:, None] - (steps[_LOBES:-_LOBES] + s)
+        kernel = np.sinc(lag) * np.sinc(lag / _LOBES) * (np.abs(lag) < _LOBES)
         cut = np.tensordot(cut, kernel / kernel.sum(0), (0, 0))  # This axis goes last, so all come round.
     return cut, at + shift
 
@@ -153,7 +154,8 @@ def _rim(bead: np.ndarray) -> np.ndarray:
     """The window's edge in the planes about the focus. In the others the bead's own light reaches it."""
     planes = bead.reshape(-1, *bead.shape[-2:])
     focus = planes[max(len(planes) // 2 - 1, 0) : len(planes) // 2 + 2]
-    return np.concatenate([focus[:, [0, -1]].ravel(), focus[:, 1:-1, [0, -1]].ravel()])
+    rim = np.concatenate([focus[:, [0, -1]].ravel(), focus[:, 1:-1, [0, -1]].ravel()])
+    return rim[np.isfinite(rim)]
 
 
 def _mean(beads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ Finder = Callable[[Frame], np.ndarray]  # The pixels to mask, in a part of a fra
 
 _PART = (4, 512, 512)  # What is screened at once. It stays in the cache.
 _MARGIN = (0, 16, 16)
-_MOST_FRAMES = 16
+_MOST_FRAMES = 16  # Of a lazy series, to read for its borders.
 _UNBLURRED = 0.5  # The peak of a PSF under which an edge can be as sharp as that of padding.
 _TOO_MANY = 0.05  # A share of suspects that can only be the tail of the noise.
 
@@ -37,7 +37,8 @@ def screened(series: Sequence[Frame], setup: Setup) -> tuple[Sequence[Frame], li
 
 
 def _without_padding(series: Sequence[Frame], setup: Setup, notes: list[str]) -> Sequence[Frame]:
-    if (fringe := fringe_of_padding(series[:: -(-len(series) // _MOST_FRAMES)])) is None:
+    stride = -(-len(series) // _MOST_FRAMES) if is_lazy(series[0].image) else 1
+    if (fringe := fringe_of_padding(series[::stride])) is None:
         return series
     masked, _ = _masked(series, partial(_padding, fringe))
     psf = setup.detected_psf()
@@ -45,7 +46,7 @@ def _without_padding(series: Sequence[Frame], setup: Setup, notes: list[str]) ->
         return series
     notes.append(
         "the image has zeros far below its darkest level, such as a border from registration or stitching; "
-        f"they{f' and a rim of {fringe} pixels' * bool(fringe)} are treated as unobserved and filled in"
+        f"they{' and the pixels mixed with them' * bool(fringe)} are treated as unobserved and filled in"
     )
     return masked
 
@@ -65,7 +66,6 @@ def _are_counts(found: Inspection | None, setup: Setup) -> bool:
 
 def _without_spikes(series: Sequence[Frame], setup: Setup, notes: list[str]) -> Sequence[Frame]:
     limits, blurred = steepness(setup.detected_psf()), setup.psf is not None
-
     looked = cache(partial(inspect, series, setup))
 
     @cache  # Most images have no suspect, and never need it.
@@ -87,8 +87,8 @@ def _without_spikes(series: Sequence[Frame], setup: Setup, notes: list[str]) -> 
     if count:
         limit = "the PSF allows" if blurred else "optics can make"
         notes.append(
-            f"{count} pixels{where} are spikes sharper than {limit}, such as hot pixels or cosmic rays; they are "
-            "treated as unobserved and filled in"
+            f"{count} pixels{where} are spikes sharper than {limit}, such as hot pixels or cosmic rays; "
+            "they are treated as unobserved and filled in"
         )
     return masked
 

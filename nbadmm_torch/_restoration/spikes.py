@@ -23,6 +23,7 @@ _SURPRISE, _BEYOND_ANY_STAR, _TAINTED = 25.0, 12.0, 4.5
 # Light beside a suspect suggests a star. It counts this many times over, with a PSF and without.
 _BENEFIT = {True: 2.0, False: 20.0}
 _CLIFF = 2.5  # The fall from a hit's rim to the next pixel.
+_AN_EDGE = 32  # Pixels.
 _AROUND = np.vstack([DIRECTIONS, -DIRECTIONS])
 _LADDER = np.linspace(0, 1, 12)[:, None]
 
@@ -44,7 +45,8 @@ class Detector(NamedTuple):
     def surprise(self, at: Pixels, light: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """How much less likely `light` is under `mean` than under itself."""
         scale, shift, r = self._of(at)
-        found, expected = (torch.from_numpy((scale * x + shift).clip(1e-3).astype(float)) for x in (light, mean))
+        counts = ((scale * x + shift).clip(1e-3).astype(float) for x in (light, mean))
+        found, expected = map(torch.from_numpy, counts)
         return (nb_nll(expected, found, r) - nb_nll(found, found, r)).numpy()
 
     def noise(self, at: Pixels, light: np.ndarray) -> np.ndarray:
@@ -61,9 +63,8 @@ def suspects_in(light: np.ndarray, steepness: np.ndarray) -> Suspects:
     at = np.unravel_index(np.flatnonzero(light - _wide(light) > _CLEAR * roughness), light.shape)
     squares, values = patches(light)[at], light[at]
     around = squares.reshape(-1, len(STENCILS))
-    beside = np.where(
-        np.isnan(around).astype(np.float32) @ STENCILS, np.inf, np.nan_to_num(around) @ STENCILS
-    )
+    incomplete = np.isnan(around).astype(np.float32) @ STENCILS > 0
+    beside = np.where(incomplete, np.inf, np.nan_to_num(around) @ STENCILS)
     lowest = np.fmin.reduce(around, 1)
     floor = lowest + _LOWEST_OF_A_PATCH * roughness[at]
     steep = np.flatnonzero(values > _bounds(floor, beside, steepness).min(1))
@@ -86,25 +87,32 @@ def spikes_in(light: np.ndarray, steepness: np.ndarray, detector: Detector, blur
         sure &= patches(spikes, False)[suspects.at][:, *(REACH + _AROUND.T)].sum(1) >= 2
         spikes[suspects.at] = sure
     if sure.any():
-        spikes[_rims(light, tuple(index[sure] for index in suspects.at), suspects.level[sure], detector)] = (
-            True
-        )
+        hits = tuple(index[sure] for index in suspects.at)
+        spikes[_rims(light, hits, suspects.level[sure], detector)] = True
     return spikes
 
 
 def is_sharp(light: np.ndarray, steepness: np.ndarray) -> bool:
-    """Whether real things in the image are as steep as spikes: stars with wings, or edges of wide shapes."""
-    clear, suspects = _CLEAR * _roughness(light)[0], suspects_in(light, steepness)
-    above = patches(light)[suspects.at] - suspects.level[:, None, None]
-    peak, wings = above[:, REACH, REACH], above[:, REACH, [REACH - 1, REACH + 1]]
-    winged = np.minimum(wings, above[:, [REACH - 1, REACH + 1], REACH]).min(1) > clear[suspects.at]
-    stars = winged & (wings.prod(1) < np.square(peak / steepness[0]))
+    """Whether real things in the image are as steep as spikes."""
+    clear = _CLEAR * _roughness(light)[0]
+    return _steep_stars(light, steepness, clear) > 1 or _sheer_edges(light, clear) > _AN_EDGE
 
+
+def _steep_stars(light: np.ndarray, steepness: np.ndarray, clear: np.ndarray) -> int:
+    """The number of suspects that have wings on all four sides, and are too steep even so."""
+    suspects, sides = suspects_in(light, steepness), [REACH - 1, REACH + 1]
+    above = patches(light)[suspects.at] - suspects.level[:, None, None]
+    peak, across, down = above[:, REACH, REACH], above[:, REACH, sides], above[:, sides, REACH]
+    winged = np.minimum(across, down).min(1) > clear[suspects.at]
+    return int((winged & (across.prod(1) < np.square(peak / steepness[0]))).sum())
+
+
+def _sheer_edges(light: np.ndarray, clear: np.ndarray) -> int:
+    """The number of places where a wide shape ends within one pixel, as in a drawing."""
     a, b, c, d = (light[..., shift : shift - 6] for shift in (0, 2, 3, 5))
-    step, narrow = np.abs(c - b), light - _wide(light)
-    doubt = np.abs(b - a) + np.abs(d - c) + np.maximum(narrow[..., 2:-4], narrow[..., 3:-3]).clip(0)
-    edges = step > np.maximum(4 * doubt, clear[..., 2:-4])
-    return bool(stars.sum() > 1 or edges.sum() > 2 * _BLOCK)
+    narrow = (light - _wide(light)).clip(0)
+    doubt = np.abs(b - a) + np.abs(d - c) + np.maximum(narrow[..., 2:-4], narrow[..., 3:-3])
+    return int((np.abs(c - b) > np.maximum(4 * doubt, clear[..., 2:-4])).sum())
 
 
 def _bounds(floor: np.ndarray, beside: np.ndarray, steepness: np.ndarray) -> np.ndarray:

@@ -51,8 +51,13 @@ def test_a_base_too_noisy_to_be_merely_subtracted():
     assert psf.min() >= 0 and error(psf, SHAPES["gaussian"]) < 0.08
 
 
+def test_a_dark_sky_with_true_zeros_is_a_base_too():
+    counts = np.random.default_rng(0).poisson(5000 * SHAPES["gaussian"].numpy() + 2).astype(float)
+    assert error(without_base(counts, []), SHAPES["gaussian"]) < 0.05
+
+
 def test_padding_does_not_hide_a_base():
-    padded = np.pad(recorded(SHAPES["gaussian"], 1000, 100, 2), ((5, 5), (2, 2)))
+    padded = np.pad(recorded(SHAPES["gaussian"], 1000, 100, 2), ((5, 4), (2, 2)))
     assert error(without_base(padded, []), SHAPES["gaussian"]) < 0.02
 
 

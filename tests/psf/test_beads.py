@@ -84,6 +84,12 @@ def test_undersampled_stars_come_out_a_little_wide_and_it_is_said():
     assert widths(psf) == pytest.approx(widths(spot((9, 9), (4, 4), 0.6)), rel=0.12)
 
 
+def test_scattered_bad_pixels_cost_only_the_beads_that_they_hit():
+    image = camera(field(1.2))
+    bad = np.random.default_rng(2).random(image.shape) < 0.01
+    assert error(nb.psf_from_beads(np.ma.masked_array(np.where(bad, 9e3, image), bad)), 1.2) < 0.03
+
+
 def test_one_bead_serves_with_a_warning():
     with pytest.warns(UserWarning, match="only 1 of 1"):
         assert error(nb.psf_from_beads(camera(1e5 * spot((40, 40), (20.3, 19.6), 1.5))), 1.5) < 0.03
