@@ -13,7 +13,7 @@ _OUTSKIRTS, _RIM, _CORNERS = 0.7, 0.85, 1.1  # Where each begins, in half widths
 _DECAYS = np.geomspace(30, 0.1, 24)[:, None]  # The wings' logarithmic slopes at the rim.
 _MOSTLY = 0.7  # The share of the corners' light that must be level, and of the level that must be everywhere.
 _STILL_FALLING = 0.15  # From the rim to the corners, as a share of the peak.
-_NEGLIGIBLE, _GROSS = 0.02, 0.1  # Of the sum.
+_NEGLIGIBLE, _GROSS = 0.02, 0.125  # Of the sum. The cropped wings of a 3-D PSF reach a tenth.
 _SURE = 4.0  # Standard errors.
 _RING = 1.25  # The ratio of successive radii.
 
