@@ -81,16 +81,18 @@ def _lower_minimum(high: Lanes, u: Lanes, g: Lanes, r: Lanes, s: float) -> Lanes
     product = ratio * s * g
     mean = 0.5 * ((s - u) * ratio - product * inverse)
     low = product / (mean + math.sqrt(max(mean * mean - product, 0)))
-    likelihood = (r + g) * _log((r + high) / (r + low)) + g * _log(max(low * inverse, limits(u)[1]))
-    return where(likelihood + (high - low) * (1 / s) * (0.5 * (high + low) - u) >= 0, low, high)
+    width = high - low
+    pull = g * _log1p(min(r * width / (low * (r + high)), 1 / limits(u)[1]))
+    rise = s * (r * _log1p(width / (r + low)) - pull)
+    return where(rise >= width * (u - 0.5 * (high + low)), low, high)
 
 
 @helper
-def _log(x: Lanes) -> Lanes:
+def _log1p(x: Lanes) -> Lanes:
     """From the series of artanh, after taking out a power of two. The library's has no lanes."""
-    exponent = math.floor(rough_log2(x) + 0.5)
+    exponent = math.floor(rough_log2(1 + x) + 0.5)
     power = rough_exp2(exponent)
-    z = (x - power) / (x + power)  # At most 1/5.
+    z = (x + (1 - power)) / (x + (1 + power))  # At most 1/5.
     series = filled(x, 0)
     for odd in range(21 if limits(x)[0] < 1e-10 else 9, 0, -2):
         series = series * (z * z) + 2 / odd

@@ -53,20 +53,20 @@ def aitv_prox(x: Values, alpha: Values, lam: Values, dim: int = -1) -> Tensor:
     checks.check_finite(x, "x")
     checks.check_alpha(alpha)
     checks.check_nonnegative(lam, "lam")
-    return shrink(x, alpha, lam, dim)
+    return x - aitv_residual(x, alpha, lam, dim)
 
 
-def shrink(x: Tensor, alpha: Tensor, lam: Tensor, dim: int) -> Tensor:
-    """`aitv_prox` without checks. `dim` counts from the end."""
-    size, sign = x.detach().abs(), x.detach().sign()
-    peak = size.amax(dim, keepdim=True)
-    largest = size == peak
-    first = largest & (largest.cumsum(dim, dtype=torch.int32) == 1)
+def aitv_residual(x: Tensor, alpha: Tensor, lam: Tensor, dim: int) -> Tensor:
+    """What `aitv_prox` takes from x, without checks. `dim` counts from the end."""
+    excess = x.abs() - lam
+    soft, (top, leader) = excess.relu(), excess.max(dim, keepdim=True)
     # Components above lam are soft-thresholded, then lengthened by alpha·lam. If there is none, the
     # largest alone may survive the lower threshold (1 − alpha)·lam.
-    above, alone = size > lam, first & (peak <= lam) & (peak > (1 - alpha) * lam)
-    soft = torch.where(above, x - lam * sign, 0)
-    return torch.where(alone, x - (1 - alpha) * lam * sign, soft + alpha * lam * _direction(soft, dim))
+    length = (top + alpha * lam).clamp(torch.zeros_like(lam), alpha * lam)
+    # Relative to the largest component, squares neither overflow nor underflow.
+    direction = (soft / torch.threshold(top, torch.finfo(x.dtype).tiny * 1e6, 1.0)).scatter(dim, leader, 1.0)
+    factor = length * direction.square().sum(dim, keepdim=True).rsqrt()
+    return torch.addcmul(x, x.detach().sign(), torch.addcmul(soft, factor, direction), value=-1)
 
 
 def _direction(x: Tensor, dim: int) -> Tensor:
@@ -79,16 +79,21 @@ def _direction(x: Tensor, dim: int) -> Tensor:
 
 def differences(image: Tensor, weights: tuple[float, ...]) -> Tensor:
     """D: weighted periodic forward differences along the last axes, stacked on a new first axis."""
-    return torch.stack([w * (image.roll(-1, axis - len(weights)) - image) for axis, w in enumerate(weights)])
+    ahead = torch.stack([image.roll(-1, axis) for axis in range(-len(weights), 0)])
+    return _weighted(ahead - image, weights)
 
 
 def differences_adjoint(field: Tensor, weights: tuple[float, ...]) -> Tensor:
     """Dᵀ, the negative divergence."""
-    terms = [
-        w * (part.roll(1, axis - len(weights)) - part)
-        for axis, (w, part) in enumerate(zip(weights, field.unbind(), strict=True))
-    ]
+    parts = _weighted(field, weights).unbind()
+    terms = [part.roll(1, axis) - part for axis, part in enumerate(parts, -len(weights))]
     return sum(terms[1:], terms[0])
+
+
+def _weighted(field: Tensor, weights: tuple[float, ...]) -> Tensor:
+    if all(w == 1 for w in weights):
+        return field
+    return field * torch.stack([field.new_full((1,) * (field.ndim - 1), w) for w in weights])
 
 
 def inside_frame(image: Tensor, ndim: int) -> Tensor:

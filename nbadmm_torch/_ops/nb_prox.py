@@ -4,21 +4,16 @@ With φ = 1/r and s = 1/β, the stationary points of NLL(v) + (v − u)²/(2s) a
 
     h(v) = v (1 + φv)(v − u) + s (v − g),
 
-which is the Poisson quadratic at φ = 0. Cardano's formula cancels badly for large r, so the root is
-found by Newton's method. h is concave left of its inflection and convex right of it; started beyond
-an outer root, Newton's method approaches that root monotonically. A start within a factor of two
-makes a fixed number of steps enough, so there is no data-dependent loop.
+which is the Poisson quadratic at φ = 0. The classical formulas give every root only to the precision of
+the largest, which is about −r. So they serve for one root alone, and the other two follow from their sum
+and product. Newton's method then restores the last digits, and carries the derivatives.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Values
-
-_NEEDS_FENCES = torch.__version__ < "2.7"
 
 
 def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
@@ -36,28 +31,26 @@ def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
     checks.check_nonnegative(counts, "counts")
     checks.check_r(r)
     checks.check_positive(beta, "beta")
-    return cubic_root(u, counts, r.reciprocal(), beta.reciprocal())
+    return nonnegative(cubic_root(u, counts, r.reciprocal(), beta.reciprocal()))
 
 
-def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:
-    """`nb_prox` without checks, in terms of φ = 1/r and s = 1/β. Either may be zero."""
-    scale = (1 + s + phi * torch.maximum(u.abs(), g)).detach().reciprocal()  # Keeps squares in range.
-    h = _Cubic(phi * scale, (1 - phi * u) * scale, (s - u) * scale, -(s * scale) * g)
+def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, steps: int = 2) -> Tensor:
+    """`nb_prox` without checks, in terms of φ = 1/r and s = 1/β. Either may be zero.
 
-    fixed = _Cubic(h.c3.detach(), h.c2.detach(), h.c1.detach(), h.c0.detach())
-    v, on_left = _beyond_outer_root(fixed)
-    floor = _slope_floor(fixed)
-    for _ in range(5 if u.dtype == torch.float64 else 4):
-        v = _fenced(fixed.newton(v, floor))
-    # Of three roots, the one found is the further from the middle one. The objective's slope is h
-    # times a decreasing weight, so on the left it is the lower minimum; on the right it may not be.
-    low, exists = _left_root(fixed, v)
-    low_wins = _objective_rise(low, v, u.detach(), g.detach(), phi.detach(), s.detach()) >= 0
-    v = torch.where(exists & low_wins & ~on_left, low, v)
-
-    # Implicit differentiation. From a root held constant, one Newton step has the derivative
-    # −(∂h/∂θ)/h′ of the implicit function; two steps have its first three derivatives.
-    return nonnegative(h.newton(h.newton(v, floor), floor))
+    Newton's `steps` differentiate the root implicitly, since they start from it held constant. One has
+    the derivative −(∂h/∂θ)/h′, and two have the first three. Round-off may end just below zero.
+    """
+    b, c, d = torch.addcmul(u.new_ones(()), phi, u, value=-1), s - u, -s * g  # h = φv³ + bv² + cv + d
+    v = _minimiser(*(x.detach() for x in (u, g, phi, s, b, c, d)))
+    # Below this slope, a root is multiple to working precision, and a step would be noise.
+    eps = torch.finfo(u.dtype).eps
+    floor = eps ** (2 / 3) * s.detach() + eps**2
+    for _ in range(steps):
+        linear = torch.addcmul(b, phi, v)
+        quadratic = torch.addcmul(c, linear, v)
+        slope = torch.addcmul(quadratic, torch.addcmul(linear, phi, v), v)
+        v = torch.addcdiv(v, torch.addcmul(d, quadratic, v), slope.clamp(min=floor), value=-1)
+    return v
 
 
 def nonnegative(x: Tensor) -> Tensor:
@@ -65,69 +58,43 @@ def nonnegative(x: Tensor) -> Tensor:
     return torch.where(x < 0, 0, x)
 
 
-def _fenced(x: Tensor) -> Tensor:
-    """x, behind an operation at which the compiler of torch 2.6 stops.
+def _minimiser(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """The root of h with the lowest objective, to the precision of its distance from the next."""
+    # In y = φv, the cubic is y³ + by² + φcy + φ²d; and in t = 3y + b, it is t³ − 3pt + 2q.
+    p = torch.addcmul(b.square(), phi, c, value=-3)
+    q = torch.addcmul(13.5 * phi.square() * d, b, torch.addcmul(p, phi, c, value=-1.5))
+    left = q > 0  # Of three roots, the left is then the further from the middle one.
+    side = torch.where(left, 1.0, -1.0).to(q.dtype)
+    outer = torch.addcmul(b, side, _outer_root(p, q.abs()))  # −3y at that root.
 
-    To plan a backward pass, it walks every path through a run of simple operations: through Newton's
-    steps, that does not end in any useful time.
-    """
-    return x[None].amin(0) if _NEEDS_FENCES and torch.compiler.is_compiling() else x
+    # Dividing that root out from the constant term upwards is stable where it is the largest.
+    product = d / outer  # A third of that of the other two roots,
+    total = torch.addcmul(c, phi, product, value=-3) / outer  # and minus a third of their sum.
+    spread = torch.addcmul(product, total, total, value=-0.75).abs().sqrt()
+    further = torch.addcmul(-1.5 * total, side, spread, value=3**0.5)
 
-
-class _Cubic(NamedTuple):
-    c3: Tensor
-    c2: Tensor
-    c1: Tensor
-    c0: Tensor
-
-    def value_and_slope(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        linear = torch.addcmul(self.c2, self.c3, v)
-        quadratic = torch.addcmul(self.c1, linear, v)
-        slope = torch.addcmul(quadratic, torch.addcmul(linear, self.c3, v), v)
-        return torch.addcmul(self.c0, quadratic, v), slope
-
-    def newton(self, v: Tensor, floor: Tensor) -> Tensor:
-        value, slope = self.value_and_slope(v)
-        return v - value / slope.clamp(min=floor)
+    # The objective's slope is h times a decreasing weight. So an outer root on the left is the lower
+    # minimum, unless it is negative; one on the right has a rival, if anywhere then between g and itself.
+    first = outer / (-3 * phi)
+    rival = further.clamp(g, first)
+    v = torch.where(_is_lower(rival, first, u, d, phi, s), rival, first)
+    return torch.where(left & (b > 0), further, v)
 
 
-def _slope_floor(h: _Cubic) -> Tensor:
-    """The slope below which a root is multiple to working precision, and a step would be noise."""
-    eps = torch.finfo(h.c1.dtype).eps
-    return eps ** (2 / 3) * h.c1.abs() + eps**2
+def _outer_root(p: Tensor, q: Tensor) -> Tensor:
+    """The largest root of t³ − 3pt = 2q ≥ 0: Cardano's if it is the only one, and otherwise Viète's."""
+    ratio = p / q
+    discriminant = torch.addcmul(p.new_ones(()), p * ratio, ratio, value=-1)  # Over q², to stay in range.
+    size = discriminant.abs().sqrt()
+    term = torch.addcmul(q, q, size) ** (1 / 3)
+    cardano = torch.addcdiv(term, p, term).nan_to_num(0, 0, 0)
+    viete = torch.addcmul(p.new_zeros(()), p.abs().sqrt(), (size.atan() / 3).cos(), value=2)
+    return torch.where(discriminant < 0, viete, cardano)
 
 
-def _beyond_outer_root(h: _Cubic) -> tuple[Tensor, Tensor]:
-    """A start just outside a non-negative outer root, and whether that root is the left one."""
-    tiny = torch.finfo(h.c3.dtype).tiny
-    c3 = h.c3.clamp(min=tiny)
-    pivot = (-h.c2).clamp(min=0.0) / (3 * c3)  # The inflection, or zero if that is negative.
-    value, slope = h.value_and_slope(pivot)
-    # The distance t to the root solves c3 t³ + bend t² + slope t = gap. Dropping a term bounds it.
-    gap, bend = value.abs(), h.c2.clamp(min=0.0)
-    half = (slope.abs() + (slope.square() + 4 * bend * gap).sqrt()) / 2 + tiny
-    quadratic_bound = torch.where(slope > 0, gap / half, half / bend)
-    cubic_bound = (gap / c3) ** (1 / 3) + ((-slope).clamp(min=0.0) / c3).sqrt()
-    reach = torch.minimum(quadratic_bound, cubic_bound)
-    on_left = value > 0
-    return torch.where(on_left, (pivot - reach).clamp(min=0.0), pivot + reach), on_left
-
-
-def _left_root(h: _Cubic, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The other local minimum, and where there is one.
-
-    The other two roots have the product and sum below. Dividing the large root out from the constant
-    term upwards avoids cancellation.
-    """
-    product = -h.c0 / (h.c3 * right)
-    total = (h.c1 / h.c3 - product) / right
-    discriminant = total.square() - 4 * product
-    exists = (h.c2 < 0) & (h.c1 > 0) & (total > 0) & (discriminant > 0)
-    return 2 * product / (total + discriminant.clamp(min=0.0).sqrt()), exists
-
-
-def _objective_rise(low: Tensor, high: Tensor, u: Tensor, g: Tensor, phi: Tensor, s: Tensor) -> Tensor:
-    """The objective at `high` minus that at `low`."""
+def _is_lower(low: Tensor, high: Tensor, u: Tensor, d: Tensor, phi: Tensor, s: Tensor) -> Tensor:
+    """Whether the objective is lower at `low` than at `high`, in terms that do not cancel when g ≫ r."""
     r, width = phi.reciprocal(), high - low
-    likelihood = (r + g) * torch.log1p(width / (r + low)) - torch.where(g > 0, g * (high / low).log(), 0)
-    return likelihood + width / s * ((high + low) / 2 - u)
+    rise = torch.special.xlog1py(d, width / torch.addcmul(low, low * phi, high))
+    rise = torch.addcmul(rise, s * r, torch.log1p(width / (r + low)))  # That of the likelihood, times s.
+    return rise > width * (u - low.lerp(high, 0.5))

@@ -12,13 +12,16 @@ A `relaxation` above 1 overshoots: the dual and the target move that many times 
 dual and from the constrained quantity. The fixed points are the same.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from nbadmm_torch._ops.aitv import differences, differences_adjoint, inside_frame, shrink
-from nbadmm_torch._ops.nb_prox import cubic_root, nonnegative
+from nbadmm_torch._ops.aitv import aitv_residual, differences, differences_adjoint, inside_frame
+from nbadmm_torch._ops.eager import is_eager
+from nbadmm_torch._ops.nb_prox import cubic_root
 
 
 class Stencil(NamedTuple):
@@ -47,7 +50,10 @@ def data(
         s, phi = s * weight, torch.zeros_like(s)
     u = blurred + dual
     mean = u + background
-    residual = torch.where(counts >= 0, mean - cubic_root(mean, nonnegative(counts), phi, s), 0)
+    # A second step would serve only the higher derivatives.
+    steps = 1 if is_eager(mean) and not any(x.requires_grad for x in (mean, counts, phi, s)) else 2
+    observed = counts >= 0
+    residual = torch.where(observed, mean - cubic_root(mean, counts * observed, phi, s, steps), 0)
     return _target_and_dual(u, residual, dual, carry, relaxation)
 
 
@@ -70,18 +76,16 @@ def prior(
     u = differences(image, stencil.weights) + edge_dual
     penalised = u * inside_frame(image, len(stencil.weights)) if stencil.open else u
     if knee is None:
-        residual = penalised - shrink(penalised, alpha, lam * tau, -u.ndim)
+        residual = aitv_residual(penalised, alpha, lam * tau, -u.ndim)
     else:
         residual = _huber_residual(penalised, lam * tau, knee)
     edges, edge_dual = _target_and_dual(u, residual, edge_dual, edge_carry, relaxation)
 
     p = image + sign_dual
-    signs, sign_dual = _target_and_dual(p, torch.where(p < 0, p, 0), sign_dual, sign_carry, relaxation)
-    return (
-        edge_weight * differences_adjoint(edges, stencil.weights) + sign_weight * signs,
-        edge_dual,
-        sign_dual,
-    )
+    deficit = functional.hardtanh(p, -math.inf, 0.0)  # min(p, 0), with the derivative from the right.
+    signs, sign_dual = _target_and_dual(p, deficit, sign_dual, sign_carry, relaxation)
+    target = torch.addcmul(sign_weight * signs, edge_weight, differences_adjoint(edges, stencil.weights))
+    return target, edge_dual, sign_dual
 
 
 def linear(
@@ -95,13 +99,14 @@ def linear(
     """Af and f, where (AᵀA + edge_weight DᵀD + sign_weight) f = Aᵀ data_target + prior_target."""
     edge_weight, sign_weight = _columns(rates, data_target)
     shape, axes = data_target.shape[1:], tuple(range(-len(stencil.weights), 0))
-    damping = edge_weight * laplacian + sign_weight
     if otf is None:
-        spectrum = torch.fft.rfftn(data_target + prior_target, dim=axes) * (1 + damping).reciprocal()
-        image = torch.fft.irfftn(spectrum, shape, axes)
+        gain = torch.addcmul(1 + sign_weight, edge_weight, laplacian).reciprocal()
+        image = torch.fft.irfftn(torch.fft.rfftn(data_target + prior_target, dim=axes) * gain, shape, axes)
         return image, image
-    right = otf.conj() * torch.fft.rfftn(data_target, dim=axes) + torch.fft.rfftn(prior_target, dim=axes)
-    spectrum = right * (otf.real.square() + otf.imag.square() + damping).reciprocal()
+    damping = torch.addcmul(sign_weight, edge_weight, laplacian)
+    gain = damping.addcmul(otf.real, otf.real).addcmul(otf.imag, otf.imag).reciprocal()
+    v, q = torch.fft.rfftn(data_target, dim=axes), torch.fft.rfftn(prior_target, dim=axes)
+    spectrum = (otf.conj() * v + q) * gain
     return torch.fft.irfftn(otf * spectrum, shape, axes), torch.fft.irfftn(spectrum, shape, axes)
 
 
@@ -110,7 +115,7 @@ def _target_and_dual(
 ) -> tuple[Tensor, Tensor]:
     if relaxation != 1:
         u, residual = u - (relaxation - 1) * carry * dual, dual.lerp(residual, relaxation)
-    return u - (1 + carry) * residual, carry * residual
+    return torch.addcmul(u, 1 + carry, residual, value=-1), carry * residual
 
 
 def _huber_residual(u: Tensor, lam: Tensor, knee: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import nbadmm_torch as nb
+from benchmarks.speed import operations_of
 from tests.scenes import PSF, measured, psnr, scene
 
 CLOSE = {"atol": 2e-3, "rtol": 1e-3}
@@ -24,11 +25,20 @@ def counts():
     return torch.stack([measured(seed=seed, height=12, width=14) for seed in (0, 1)])
 
 
-def test_compile_traces_one_graph_with_its_gradient(layer, counts):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"backend": "torch", "iterations": 2},
+        {"iterations": 2, "adaptive": True, "learn": ("tau", "beta", "r", "psf")},
+    ],
+    ids=["torch", "auto"],
+)
+def test_compile_traces_one_graph_with_its_gradient(options, counts):
+    layer = nb.NBADMM(PSF, 10, **options)
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     found, expected = (
-        [y := f(counts), *torch.autograd.grad(y.mean(), layer.log_beta)] for f in (compiled, layer)
+        [y := f(counts), *torch.autograd.grad(y.mean(), list(layer.parameters()))] for f in (compiled, layer)
     )
     torch.testing.assert_close(found, expected, **CLOSE)
 
@@ -36,8 +46,31 @@ def test_compile_traces_one_graph_with_its_gradient(layer, counts):
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support")
 @torch.no_grad()
 def test_compile_generates_code(counts):
-    layer = nb.NBADMM(PSF, 10, iterations=1)
-    torch.testing.assert_close(torch.compile(layer, fullgraph=True)(counts), layer(counts), **CLOSE)
+    """For the torch path, and around the kernels. A given start spares the compiler a second smoothing."""
+    layer, plain = (nb.NBADMM(PSF, 10, iterations=1, backend=name) for name in ("auto", "torch"))
+
+    def both(counts):
+        return plain(counts, init=layer(counts))
+
+    # Otherwise the compiler tries out each instruction set in a process of its own.
+    compiled = torch.compile(both, fullgraph=True, options={"cpp.vec_isa_ok": True})
+    torch.testing.assert_close(compiled(counts), both(counts), **CLOSE)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot tell compiling from exporting")
+def test_compiled_graphs_call_the_kernels_unless_transformed_or_exported(counts):
+    layer, graphs = nb.NBADMM(PSF, 10, iterations=1), []
+
+    def keep(graph, _):
+        graphs.append(graph)
+        return graph
+
+    for function in (layer, torch.func.grad(lambda counts: layer(counts).sum())):
+        torch.compiler.reset()
+        found = torch.compile(function, fullgraph=True, backend=keep)(counts)
+        torch.testing.assert_close(found, function(counts), **CLOSE)
+    graphs.append(torch.export.export(layer, (counts,), strict=True).graph_module)
+    assert [graph.code.count("ops.nbadmm_torch.update") for graph in graphs] == [3, 0, 0]
 
 
 def test_export(layer, counts):
@@ -126,6 +159,11 @@ def test_the_torch_path_stays_in_float32_and_does_not_synchronise_in_its_loop(co
     assert not dtypes & {torch.float64, torch.complex128}
     assert "aminmax" in calls  # The input checks, which do read values back.
     assert not {"aminmax", "_local_scalar_dense", "nonzero", "equal"} & set(calls[calls.index("_fft_c2r") :])
+
+
+def test_the_torch_path_has_few_operations():
+    assert operations_of(gradients=False) <= 120
+    assert operations_of(gradients=True) <= 127
 
 
 def test_the_operations_compile_even_on_first_use(monkeypatch, counts):

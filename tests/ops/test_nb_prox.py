@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import nbadmm_torch as nb
 from nbadmm_torch._fused import launch
+from nbadmm_torch._ops import updates
 
 
 def exact(u, g, r, beta):
@@ -50,7 +51,9 @@ def cases():
     u = r * spread(0.3, 2.5, n)
     three_roots = [u, np.floor(u * spread(-3, -1, n)), r, 4 * r / (u + r) ** 2 * spread(-0.1, 1.2, n)]
     corners = itertools.product([-1e6, -1, 0, 0.5, 3e5], [0, 1, 1e6], [0.1, 1e3, 1e8, np.inf], [1e-6, 1, 1e6])
-    inputs = np.hstack([wide, three_roots, np.array(list(corners)).T]).astype(np.float32).astype(float)
+    bright = [spread(8, 9, 100), spread(6.5, 7.5, 100), spread(-0.5, 0.5, 100), spread(-18, -16.5, 100)]
+    corners = [*corners, *itertools.product([3, 4], [0, 1], [1, 4], [1, 0.25])]  # Symmetric and double roots.
+    inputs = np.hstack([wide, three_roots, bright, np.array(corners).T]).astype(np.float32).astype(float)
     answers = np.array([exact(*column) for column in inputs.T.tolist()])
     assert np.isnan(answers).mean() < 0.01
     return inputs[:, ~np.isnan(answers)], answers[~np.isnan(answers)]
@@ -64,13 +67,20 @@ def test_global_minimiser_over_the_whole_range(cases, dtype, tolerance):
     assert (abs(v.numpy() - answers) / (1 + answers)).max() < tolerance
 
 
+def fused(*inputs):
+    outputs = torch.empty_like(inputs[0]), torch.empty_like(inputs[0])
+    launch.data(inputs, outputs)
+    return outputs
+
+
+@pytest.mark.parametrize("update", [fused, updates.data])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_fused_kernel_finds_the_same_minimiser(cases, dtype):
+def test_the_data_updates_find_the_same_minimiser(cases, dtype, update):
     inputs, answers = cases
     u, g, r, beta = torch.tensor(inputs, dtype=dtype).view(4, -1, 1, 1)
-    zero, target, dual = torch.zeros_like(u), torch.empty_like(u), torch.empty_like(u)
-    launch.data((u, zero, g, zero, 1 / r, torch.cat([1 / beta, zero], 1)[..., 0]), (target, dual))
-    # The kernel returns u − (u − v), so its round-off is that of u.
+    zero = torch.zeros_like(u)
+    target, _ = update(u, zero, g, zero, 1 / r, torch.cat([1 / beta, zero], 1)[..., 0])
+    # An update returns u − (u − v), so its round-off is that of u.
     error = abs(target.flatten().numpy() - answers) / (1 + answers + abs(inputs[0]))
     assert error.max() < 100 * torch.finfo(dtype).eps
 
