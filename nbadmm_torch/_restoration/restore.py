@@ -24,7 +24,7 @@ from nbadmm_torch._restoration.layout import Index, Layout
 from nbadmm_torch._restoration.members import KINDS
 from nbadmm_torch._restoration.psf import inspected_psf
 from nbadmm_torch._restoration.setup import Setup
-from nbadmm_torch._restoration.solving import TILED_FROM, USUAL_TILE
+from nbadmm_torch._restoration.solving import TILED_FROM, usual_tile
 from nbadmm_torch._restoration.steps import Advance, Outcome, restore_series, within
 
 Image: TypeAlias = Any  # Of the input's own kind: a NumPy array, a tensor or a Dask array.
@@ -127,7 +127,7 @@ def restore(
         given |= {"gain": gain, "offset": offset, "r": r, "tau": tau}
         arguments = inputs.checked_arguments(given | {"alpha": alpha}, array, layout.channel_axis)
         if tile is None and (is_lazy(array) or math.prod(layout.space) * upsample**ndim > TILED_FROM):
-            tile = -(-USUAL_TILE[ndim] // upsample)
+            tile = -(-usual_tile(layout.space) // upsample)
         setup = Setup(
             psf=kernel,
             ndim=ndim,

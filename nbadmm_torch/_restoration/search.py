@@ -54,9 +54,10 @@ _DARK = 0.1  # Mean counts. Below this a rival's haze, of up to 0.02 counts, wou
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
 _FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would only repeat "smooth".
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
-_CHASING = 0.2  # Of its natural τ. AITV that wants less is chasing sources at the cost of the rest.
+_FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or chasing sources.
+_FLAT_CAUTION = 1.2  # As that of a walk, on such scenes.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
-_SLIGHT = 0.3  # A lead of 0.7 can be worth 3 dB on flat shapes, and photographs mostly trail.
+_LEVEL = -0.5  # A tie. On flat shapes it can hide a gain of several decibels for AITV.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -96,11 +97,11 @@ class Search:
             return members
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
-        # A blend with a layer is total variation already, so less will do, unless few patches gave it.
+        # A blend with a layer is total variation already, so a tie will do, unless few patches gave it.
         correlation = self.holdout.shown.correlation
         steady = rivals and not points and (correlation is None or not correlation.any())
-        edges = self._edges(residual, rivals, _SLIGHT if steady else _CLEAR)
-        return members if edges is None else (edges.member,)
+        edges = self._edges(residual, rivals, _LEVEL if steady else _CLEAR)
+        return members if edges is None else (edges,)
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
@@ -141,17 +142,19 @@ class Search:
             residuals
         )
 
-    def _edges(self, best: Tensor, tried: list[Trial], margin: float) -> Trial | None:
-        """The trial of AITV, if it leads the `best` residuals so far, as it does on flat shapes.
+    def _edges(self, best: Tensor, tried: list[Trial], margin: float) -> Member | None:
+        """AITV, if the scene is flat shapes and it leads the `best` residuals by `margin`.
 
         It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
         """
         if self.solver.setup.ndim == 3 or not _mostly_lit(self.holdout.shown):
             return None
         first = self.first("local")
-        edges = next((trial for trial in tried if trial.member.kind == "local"), None) or self._tuned(first)
-        sound = edges.member.tau > _CHASING * first.tau
-        return edges if sound and self.holdout.lead(edges.residual, best) > margin else None
+        edges = next((trial for trial in tried if trial.member.kind == "local"), None)
+        edges = edges or self._tuned(first, walk=_AITV_WALK._replace(steps=range(_AITV_WALK.steps.stop)))
+        if edges.member.tau < _FLAT * first.tau or self.holdout.lead(edges.residual, best) < margin:
+            return None
+        return edges.member._replace(tau=_FLAT_CAUTION * edges.member.tau)
 
     def _points(self, smooth: Trial, best: Tensor) -> Trial | None:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
@@ -187,9 +190,9 @@ class Search:
         )
         return Trial(member, self.holdout.residual(fit.mean), fit.progress, excess / max(abs(light), 1e-30))
 
-    def _tuned(self, member: Member, first: Trial | None = None) -> Trial:
+    def _tuned(self, member: Member, first: Trial | None = None, walk: Walk | None = None) -> Trial:
         """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
-        walk, at, best = _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
+        walk, at, best = walk or _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
         tried = {0: best.residual}
         for stride in (1, -1):
             while (step := at + stride) in walk.steps and step not in tried:

@@ -15,9 +15,13 @@ from nbadmm_torch._restoration.frame import Frame, Window, finer
 from nbadmm_torch._restoration.recipe import Recipe, Rendering
 
 TILED_FROM = 1 << 24  # Pixels: above 4096², an image is tiled without being asked.
-USUAL_TILE = {2: 1024, 3: 192}
+_THIN = 96  # Planes. In a thicker stack, tiles must be narrower to need no more memory.
 
 Span = tuple[slice | np.ndarray, slice, slice]  # What a tile reads, the part it keeps, and where that goes.
+
+
+def usual_tile(shape: tuple[int, ...]) -> int:
+    return 1024 if len(shape) == 2 else 256 if shape[0] <= _THIN else 160
 
 
 def solve(recipe: Recipe, frame: Frame, advance: Callable[[float], None]) -> Rendering:
