@@ -11,6 +11,8 @@ from nbadmm_torch._cli import shared
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from nbadmm_torch import NBADMM
+
 
 def demo(
     photograph: Annotated[
@@ -46,10 +48,7 @@ def demo(
 
     layer = nb.NBADMM.pretrained(psf, r, backend="fused", learn=())
     typer.echo("Loading the kernels; the first run compiles them, which takes some seconds.")
-    layer(counts)
-    start = time.perf_counter()
-    restored = layer(counts)
-    seconds = time.perf_counter() - start
+    restored, seconds = _timed(layer, counts)
 
     before, after = (
         10 * torch.log10(peak**2 / (x - clean).square().mean()).item() for x in (counts, restored)
@@ -57,9 +56,22 @@ def demo(
     titles = "Scene", f"Blurred counts, r = {r:g}: {before:.2f} dB", f"Restored: {after:.2f} dB"
     images = clean, counts, restored
     save_panels(output, [(t, x.numpy(), (0, peak)) for t, x in zip(titles, images, strict=True)], force)
-    typer.echo(
-        f"PSNR {before:.2f} dB -> {after:.2f} dB in {seconds * 1e3:.0f} ms on the fused path; wrote {output}"
-    )
+    timing = f"in {seconds * 1e3:.0f} ms on the fused path and one thread"
+    typer.echo(f"PSNR {before:.2f} dB -> {after:.2f} dB {timing}; wrote {output}")
+
+
+def _timed(layer: "NBADMM", counts: "Tensor") -> tuple["Tensor", float]:
+    """A second call and its seconds. On one thread, the first has half as much to compile."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        layer(counts)
+        start = time.perf_counter()
+        return layer(counts), time.perf_counter() - start
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _phantom() -> "Tensor":

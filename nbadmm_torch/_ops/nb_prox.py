@@ -15,13 +15,16 @@ from torch import Tensor
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Values
 
+_NEEDS_FENCES = torch.__version__ < "2.7"
+
 
 def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
     """The global minimiser over v ≥ 0 of `nb_nll(v, counts, r) + beta/2 (v − u)²`, elementwise.
 
     All arguments broadcast, and gradients reach all of them. `r=math.inf` is Poisson. The problem
     is not convex where r < u < 1/beta: there the result jumps when another local minimum becomes
-    the lower one, and the gradient is that of the minimum returned.
+    the lower one, and the gradient is that of the minimum returned. In float32, u and u/r must stay
+    below 10¹², where their cubes overflow.
 
     >>> nb_prox(torch.tensor([-3.0, 4.0, 9.0]), counts=4.0, r=10.0, beta=1.0)
     tensor([0.7867, 4.0000, 8.7110])
@@ -41,7 +44,7 @@ def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, steps: int = 2) -> 
     the derivative −(∂h/∂θ)/h′, and two have the first three. Round-off may end just below zero.
     """
     b, c, d = torch.addcmul(u.new_ones(()), phi, u, value=-1), s - u, -s * g  # h = φv³ + bv² + cv + d
-    v = _minimiser(*(x.detach() for x in (u, g, phi, s, b, c, d)))
+    v = _fenced(_minimiser(*(x.detach() for x in (u, g, phi, s, b, c, d))))
     # Below this slope, a root is multiple to working precision, and a step would be noise.
     eps = torch.finfo(u.dtype).eps
     floor = eps ** (2 / 3) * s.detach() + eps**2
@@ -56,6 +59,14 @@ def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, steps: int = 2) -> 
 def nonnegative(x: Tensor) -> Tensor:
     """max(x, 0), with the derivative from the right at zero, where `clamp` has none."""
     return torch.where(x < 0, 0, x)
+
+
+def _fenced(x: Tensor) -> Tensor:
+    """x, behind an operation at which the compiler of torch 2.6 stops.
+
+    To plan a backward pass, it walks every path through a run of simple operations, and they multiply.
+    """
+    return x[None].amin(0) if _NEEDS_FENCES and torch.compiler.is_compiling() else x
 
 
 def _minimiser(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
