@@ -11,11 +11,23 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 32  # Several registers, so that one's arithmetic hides the latency of another's.
+
+def _features() -> str:
+    """Those of the processor that Numba compiles for."""
+    try:
+        return (
+            binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+        )
+    except RuntimeError:
+        return ""
+
+
+# Two registers of float32, so that one's arithmetic hides the latency of the other's. More would spill.
+WIDTH = 32 if "+avx512f" in _features() else 16
 
 Lanes: TypeAlias = Any  # For annotations: real or boolean lanes, or a number that stands for them.
 _INDEX, _BIT = ir.IntType(32), ir.IntType(1)
