@@ -1,8 +1,7 @@
-"""The optional dependencies: importing them, and knowing their arrays without importing them."""
+"""Importing the optional dependencies."""
 
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -14,8 +13,3 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which did not import ({error}); "
             f"in a clone of nbadmm_torch, run: pip install '.[{extra}]'"
         ) from error
-
-
-def is_lazy(value: Any) -> bool:
-    """Whether `value` is a Dask array."""
-    return hasattr(value, "__dask_graph__")

@@ -15,17 +15,18 @@ import torch
 import typer
 
 import nbadmm_torch as nb
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
-from nbadmm_torch._cli.maps import maps_for
+from nbadmm_torch._cli.maps import MapFile, maps_for
 from nbadmm_torch._cli.psf_choice import PsfChoice
 from nbadmm_torch._cli.record import Record, panels_of, summary, values_of
 from nbadmm_torch._cli.targets import check_nothing_lost, selected
 from nbadmm_torch._files import Picture, check_writable, open_images, read_image, write_draft
 from nbadmm_torch._files.finer import on_finer_grid
-from nbadmm_torch._files.lazy import in_memory, is_lazy
+from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.source import Entry
 from nbadmm_torch._ops.blur import spatial_rank
 
@@ -37,7 +38,7 @@ Advance = Callable[[float], None]
 @dataclass(frozen=True)
 class Job:
     options: dict[str, Any]  # For `restore`, as they are.
-    maps: dict[str, float | Picture]  # For `restore`, once their axes match the image's.
+    maps: dict[str, float | MapFile]  # For `restore`, once their axes match the image's.
     reading: dict[str, Any]
     series: int | None
     batch: Collection[Path]  # Every file of the run, resolved.
@@ -71,7 +72,11 @@ class Job:
             picture = image.read()
             check_writable(target, picture, self.dtype)
             with _naming(f"image {number} of {source.name}") if len(images) > 1 else nullcontext():
-                picture, record, drawn = self._restore(picture, advance, draw=bool(figure) and not records)
+                maps = {
+                    k: v.for_image(images, number) if isinstance(v, MapFile) else v
+                    for k, v in self.maps.items()
+                }
+                picture, record, drawn = self._restore(picture, maps, advance, bool(figure) and not records)
             panels.extend(drawn)
             records.append({"number": number, "name": image.name} | record if len(images) > 1 else record)
             return picture
@@ -98,27 +103,32 @@ class Job:
         files = {"input": str(source), "output": str(target), "version": nb.__version__}
         return files | records[0] | ({"series": records} if len(records) > 1 else {})
 
-    def _restore(self, picture: Picture, advance: Advance, draw: bool) -> tuple[Picture, Record, list[Panel]]:
+    def _restore(
+        self, picture: Picture, maps: dict[str, float | Picture], advance: Advance, draw: bool
+    ) -> tuple[Picture, Record, list[Panel]]:
         blur = self.psf.for_picture(picture)
         ndim, notes = blur.ndim or self._rank(), list(blur.notes)
+        if picture.alpha is not None and picture.alpha.min() < picture.alpha.max():
+            notes.append("the last sample is taken for alpha, and is not restored although it varies")
+            warnings.warn(f"{notes[-1]}; if it is a measurement, save the planes as a stack", stacklevel=2)
         order = shared.space_last(picture.axes, ndim)
         axes, image = "".join(picture.axes[axis] for axis in order), picture.data.transpose(order)
         if self.dtype == "float64":
             image = image.astype(np.float64, copy=False)
         recorded = [blur.pixel_size.get(axis, math.nan) for axis in "ZYX"[-ndim:]]
         spacing = self.spacing or (recorded if np.isfinite(recorded).all() else None)
-        options = self.options | maps_for(picture, order, self.maps, notes)
+        options = self.options | maps_for(picture, order, maps, notes)
         options |= {"psf": blur.psf, "ndim": ndim, "spacing": spacing}
         options["time_axis"] = axes.index("T") if "T" in axes else None
         image = image if self.device.type == "cpu" else in_memory(image)
         now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
         result = nb.restore(placed(image, self.device), **options, progress=_stretch(advance, 0, now))
         result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
-        alike = "exposure" not in self.maps and result.image.shape == image.shape
+        alike = "exposure" not in maps and result.image.shape == image.shape
         panels = panels_of(image, result, alike) if draw else []
 
         scene = _reporting(result.image, _stretch(advance, now, 1 - now)) if now < 1 else result.image
-        values = values_of(result, [name for name, value in self.maps.items() if isinstance(value, Picture)])
+        values = values_of(result, [name for name, value in maps.items() if isinstance(value, Picture)])
         values |= {"spacing": spacing, "psf": blur.origin, "notes": [*notes, *result.notes]}
         return (
             on_finer_grid(picture, scene.transpose(np.argsort(order).tolist())),

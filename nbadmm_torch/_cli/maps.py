@@ -1,25 +1,57 @@
 """The maps that go with an image: those that options name, and the mask that its own file carries."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nbadmm_torch._cli import shared
-from nbadmm_torch._files import Picture, read_image
+from nbadmm_torch._files import Picture, open_images, split_hdu
+from nbadmm_torch._files.source import Entry
+
+_FEW = 0.25  # Of the pixels. A MASK extension that marks fewer marks the bad ones.
 
 
-def read_map(name: str, value: str | Path, mapped: bool) -> float | Picture:
+@dataclass(frozen=True)
+class MapFile:
+    """A file given as a map. It may hold one for each image of the input, such as a flat for each chip."""
+
+    path: Path
+    pictures: Sequence[Picture]
+
+    def for_image(self, images: Sequence[Entry], number: int) -> Picture:
+        """The only map, or the one with the image's version or name, or else the one in its place."""
+        pictures, mark = self.pictures, _mark(images[number].name)
+        if len(pictures) == 1:
+            return pictures[0]
+        if mark and len(same := [picture for picture in pictures if _mark(picture.name) == mark]) == 1:
+            return same[0]
+        if len(pictures) == len(images):
+            return pictures[number]
+        if len(images) > 1:
+            raise ValueError(
+                f"{self.path} holds {len(pictures)} maps, which do not pair with {len(images)} images"
+            )
+        largest = max(range(len(pictures)), key=lambda n: pictures[n].data.size)
+        warnings.warn(
+            f"{self.path} holds {len(pictures)} maps, and only number {largest} is used", stacklevel=2
+        )
+        return pictures[largest]
+
+
+def read_map(name: str, value: str | Path, mapped: bool) -> float | MapFile:
     """The number or the file that the option `name` was given."""
     if isinstance(value, str):
         with suppress(ValueError):
             return float(value)
-    picture = read_image(Path(value), mapped=mapped)
-    return replace(picture, data=_observed(picture, value)) if name == "mask" else picture
+    with open_images(path := Path(value), mapped=mapped, thin=True, every_version=True) as images:
+        pictures = [image.read() for image in images]
+    return MapFile(path, [replace(p, data=_observed(p, path)) if name == "mask" else p for p in pictures])
 
 
 def maps_for(
@@ -39,13 +71,18 @@ def maps_for(
     return maps
 
 
-def _observed(picture: Picture, path: str | Path) -> np.ndarray:
+def _mark(name: str) -> str:
+    """What SCI,2 and SKY,2 have in common. Writers make up names such as Image0, which pair nothing."""
+    return "" if re.fullmatch(r"Image\d+", name) else name.rpartition(",")[2]
+
+
+def _observed(picture: Picture, path: Path) -> np.ndarray:
     """What a mask's file says was observed. FITS extensions of flags say it the other way round."""
-    observed, extension = np.nan_to_num(picture.data) != 0, picture.hdu and picture.name.partition(",")[0]
-    if extension in ("DQ", "BPM"):
+    observed, role = np.nan_to_num(picture.data) != 0, picture.hdu and picture.hdu.role
+    if role in ("DQ", "BPM") or (role == "MASK" and split_hdu(path)[1] and observed.mean() < _FEW):
         warnings.warn(f"{path} holds flags, so its zeros are taken as the observed pixels", stacklevel=2)
         return picture.data == 0
-    if extension == "MASK" and observed.mean() < 0.5:
+    if role == "MASK" and observed.mean() < 0.5:
         warnings.warn(f"{path} is mostly 0, which to --mask means unobserved; is it inverted?", stacklevel=2)
     return observed
 

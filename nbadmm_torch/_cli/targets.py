@@ -7,9 +7,10 @@ from pathlib import Path
 from nbadmm_torch._atomic import is_store
 from nbadmm_torch._cli import shared
 from nbadmm_torch._files import default_output_name, images_in, split_hdu
-from nbadmm_torch._files.formats import FITS, identify
+from nbadmm_torch._files.formats import FITS, TIFF, identify
 from nbadmm_torch._files.reading import listed, why_not_an_image
 from nbadmm_torch._files.source import Entry
+from nbadmm_torch._files.tiff_ome import holds_metadata_of_others
 
 
 def output_file(source: Path, output: Path) -> Path:
@@ -59,7 +60,8 @@ def selected(
         raise ValueError(f"{source} has no image {series}; --series can be {listed(images)}")
     chosen = dict(enumerate(images)) if series is None else {series: images[series]}
     for number, image in list(chosen.items()):
-        if image.files and (first := image.files[0].resolve()) != source.resolve() and first in batch:
+        first = next((file for file in map(Path.resolve, image.files) if file in batch), source)
+        if first.resolve() != source.resolve():
             shared.say("note", f"image {number} of {source} begins in {first.name}, and is restored with it")
             del chosen[number]
     return chosen
@@ -75,6 +77,8 @@ def check_nothing_lost(source: Path, output: Path, images: Sequence[Entry], kept
         cause = "its labels and coarser levels would be lost"
     elif identify(output) is FITS:
         cause = "its other extensions would not fit a finer grid" * finer
+    elif identify(output) is TIFF and holds_metadata_of_others(output):
+        cause = "it holds the metadata of the other files of its set"
     else:
         cause = "its other images would be lost" * (kept < len(images))
     if cause:

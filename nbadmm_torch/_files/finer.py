@@ -50,6 +50,8 @@ def _finer_table(table: Any, n: int) -> Any:
         return table
     table = table.copy()
     table.data = table.data * n
+    for key in ("CHECKSUM", "DATASUM"):
+        table.header.remove(key, ignore_missing=True)
     for axis in range(1, table.data.ndim + 1):
         table.header[f"CRVAL{axis}"] = n * table.header.get(f"CRVAL{axis}", 0.0) + (1 - n) / 2
         table.header[f"CDELT{axis}"] = n * table.header.get(f"CDELT{axis}", 1.0)

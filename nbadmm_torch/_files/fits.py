@@ -1,6 +1,7 @@
 """Reading FITS, through the optional Astropy."""
 
 import gzip
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,12 +21,13 @@ from nbadmm_torch._files.source import Entry, Source
 
 ENDINGS = tuple(name + packing for name in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".fz"))
 GZIP = b"\x1f\x8b"
+_COORDINATES = re.compile(r"(C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA|PDIS)|CD|PC|PV|PS|DP)\d|[AB]P?_(\d|ORDER)")
 
 
 def images(source: Source) -> list[Entry]:
     with astropy(source.path):
         hdus = source.opened.enter_context(stored_hdus(source.path, memmap=None if source.mapped else False))
-        numbers = fits_hdus.chosen(source.path, hdus, source.hdu)
+        numbers = fits_hdus.chosen(source.path, hdus, source.hdu, source.every_version)
         return [Entry(partial(_read, source, hdus, n), fits_hdus.label(hdus[n])) for n in numbers]
 
 
@@ -57,12 +59,20 @@ def _read(source: Source, hdus: Any, number: int) -> Picture:
         data, header = _values(source, hdus[number]), _repaired(hdus[number].header)
         primary, own = _repaired(hdus[0].header), set(map(str, header.cards))
         if number and header.get("INHERIT", True):
-            header.extend(primary, unique=True)
+            header.extend(_heritable(primary, header), unique=True)
         inherited = frozenset(map(str, header.cards)) - own
-        hdu = Hdu(source.path, number, primary, inherited, fits_hdus.coordinate_tables(hdus, header))
+        tables = fits_hdus.coordinate_tables(hdus, header)
+        hdu = Hdu(source.path, number, fits_hdus.role(hdus[number]), primary, inherited, tables)
         mask = measured(source.path, hdus, number, data, partial(_values, source))
         axes = read_axes(header, data.ndim)
         return Picture(data, axes, *read_pixel_size(header, axes), header=header, hdu=hdu, mask=mask)
+
+
+def _heritable(primary: Any, header: Any) -> Any:
+    """The coordinates of a primary image must not mix with those that an extension has of its own."""
+    if not primary.get("NAXIS") or not any(map(_COORDINATES.match, header)):
+        return primary
+    return type(primary)([card for card in primary.cards if not _COORDINATES.match(card.keyword)])
 
 
 def _values(source: Source, hdu: Any) -> np.ndarray:

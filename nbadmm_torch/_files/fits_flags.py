@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nbadmm_torch._files.fits_hdus import FLAGS, companions
+from nbadmm_torch._files.fits_hdus import FLAGS, companions, label, role
 from nbadmm_torch._files.problems import warn
 
 _MOST = 0.75  # Of the pixels. A MASK that marks more may follow the other convention.
@@ -18,18 +18,16 @@ def measured(
     """False at flagged pixels and at the detector's reference pixels, or `None` if there are neither."""
     bad = np.zeros((1,) * data.ndim, bool)
     for hdu in companions(hdus, number):
-        if not hdu.is_image:
-            continue
-        if hdu.name == "ERR" and hdu.shape == data.shape and (errors := read(hdu)).any():
+        if role(hdu) == "ERR" and hdu.shape == data.shape and (errors := read(hdu)).any():
             bad = bad | _reference_pixels(data, errors)
-        elif hdu.name in FLAGS and hdu.shape not in ((), data.shape[-2:], data.shape):
+        elif role(hdu) in FLAGS and hdu.shape not in ((), data.shape[-2:], data.shape):
             warn(path, f"{hdu.name} has the shape {hdu.shape}, unlike its image, and is not used")
-        elif hdu.name in FLAGS:
+        elif role(hdu) in FLAGS:
             # HST leaves out the pixels of a constant extension.
             flags = read(hdu) if hdu.shape else np.array(hdu.header.get("PIXVALUE", 0))
             flagged = _flagged(flags, hdu.header, hdus[number].header)
-            if hdu.name == "MASK" and flagged.mean() > _MOST:
-                advice = f"if it marks the good ones, pass --mask '{path}[MASK]'"
+            if role(hdu) == "MASK" and flagged.mean() > _MOST:
+                advice = f"if it marks the good ones, pass --mask '{path}[{label(hdu)}]'"
                 warn(path, f"MASK marks {flagged.mean():.0%} of the pixels, and is not used; {advice}")
             else:
                 bad = bad | flagged

@@ -9,9 +9,10 @@ from nbadmm_torch._files.problems import FileError, warn
 
 FLAGS = ("DQ", "MASK", "BPM")
 LOOK_UP_TABLES = ("WCSDVARR", "D2IMARR")
+_UNCERTAINTIES = ("ERR", "ERROR", "UNCERT", "VAR", "VARIANCE", "IVAR", "WHT", "WEIGHT")
 
 
-def chosen(path: Path, hdus: Any, wanted: int | str | None) -> list[int]:
+def chosen(path: Path, hdus: Any, wanted: int | str | None, every_version: bool) -> list[int]:
     """The HDU that is wanted, or else the first image and all of its kind."""
     images = [number for number, hdu in enumerate(hdus) if _is_image(hdu)]
     if not images:
@@ -19,16 +20,26 @@ def chosen(path: Path, hdus: Any, wanted: int | str | None) -> list[int]:
     if wanted is not None:
         if (number := _find(hdus, str(wanted))) not in images:
             raise FileError(path, f"has no image in HDU {wanted}; --hdu can be {_listed(hdus, images)}")
-        return [number]
-    images = [number for number in images if hdus[number].name not in FLAGS + LOOK_UP_TABLES] or images
-    if (kin := _kin(hdus, images[0])) != images:
-        names = ", ".join(dict.fromkeys(hdus[number].name or str(number) for number in kin))
+        named = [other for other in images if hdus[other].name.upper() == str(wanted).strip().upper()]
+        if len(named) < 2 or every_version:
+            return named or [number]
+        images, read = named, [number]
+    else:
+        images = [number for number in images if role(hdus[number]) not in FLAGS + LOOK_UP_TABLES] or images
+        read = _kin(hdus, min(images, key=lambda number: role(hdus[number]) in _UNCERTAINTIES))
+    if read != images:
         warn(
             path,
-            f"of the image HDUs {_listed(hdus, images)}, only {names} is read; "
+            f"of the image HDUs {_listed(hdus, images)}, this reads only {_listed(hdus, read)}; "
             "choose another with FILE[HDU] or --hdu",
         )
-    return kin
+    return read
+
+
+def role(hdu: Any) -> str:
+    """Its name without its chip's: DQ for DQ2 and CHIP1.DQ. A STAR_MASK is not a MASK."""
+    match = re.fullmatch(r"(?:.*\.|.*\d[-_ ])?([A-Z]+)[-_ ]?\d*", name := hdu.name.upper())
+    return match[1] if match else name
 
 
 def label(hdu: Any) -> str:
@@ -37,11 +48,10 @@ def label(hdu: Any) -> str:
 
 
 def companions(hdus: Any, number: int) -> list[Any]:
-    """The HDUs that go with an image: those of its version, or failing that, those that follow it."""
-    kin = _kin(hdus, number)
-    if len({hdus[other].ver for other in kin}) == len(kin):
-        return [hdu for other, hdu in enumerate(hdus) if hdu.ver == hdus[number].ver and other != number]
-    return list(hdus[number + 1 : min((other for other in kin if other > number), default=None)])
+    """The flags and errors of an image."""
+    others = [n for n, hdu in enumerate(hdus) if hdu.is_image and role(hdu) != role(hdus[number])]
+    kinds = ([n for n in others if role(hdus[n]) == wanted] for wanted in (*FLAGS, "ERR"))
+    return [hdus[n] for offered in kinds for n in _own(hdus, number, offered)]
 
 
 def coordinate_tables(hdus: Any, header: Any) -> tuple[Any, ...]:
@@ -58,6 +68,19 @@ def _kin(hdus: Any, number: int) -> list[int]:
     """The images whose name differs only in its digits, as do those of a mosaic's chips."""
     names = [re.sub(r"\d", "", hdu.name.upper()) for hdu in hdus]
     return [other for other, hdu in enumerate(hdus) if _is_image(hdu) and names[other] == names[number]]
+
+
+def _own(hdus: Any, number: int, offered: list[int]) -> list[int]:
+    """Which extensions of one kind go with an image: DQ,2 with SCI,2, DQ2 with SCI2, or else by place."""
+    kin = _kin(hdus, number)
+    for marks in ([hdu.ver for hdu in hdus], [re.sub(r"\D", "", hdu.name) for hdu in hdus]):
+        ours, theirs = {marks[n] for n in kin}, {marks[n] for n in offered}
+        if len(ours) == len(kin) and len(theirs) == len(offered) and ours & theirs:
+            return [n for n in offered if marks[n] == marks[number]]
+    if len(offered) == len(kin):
+        return [offered[kin.index(number)]]
+    end = min((other for other in kin if other > number), default=len(hdus))
+    return [n for n in offered if number < n < end]
 
 
 def _find(hdus: Any, wanted: str) -> Any:

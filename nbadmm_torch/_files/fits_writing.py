@@ -29,11 +29,12 @@ def write(draft: Path, picture: Picture, path: Path) -> None:
 
 def write_several(draft: Path, pictures: Iterable[Picture], path: Path) -> None:
     pictures, packing = list(pictures), path.suffix.lower()
-    origin = pictures[0].hdu
+    origin, summed = pictures[0].hdu, False
     with astropy(path) as fits, ExitStack() as opened:
         if origin and path.exists() and path.samefile(origin.file):
             hdus = opened.enter_context(stored_hdus(path, memmap=False, disable_image_compression=True))
             hdus.readall()
+            summed = any("CHECKSUM" in hdu.header for hdu in hdus)
             for picture in pictures:
                 number = (picture.hdu or origin).number
                 hdus[number] = _image(fits, picture, number, packing, inherits=True)
@@ -42,7 +43,7 @@ def write_several(draft: Path, pictures: Iterable[Picture], path: Path) -> None:
         file = opened.enter_context(draft.open("wb"))
         if packing == ".gz":  # An empty name keeps the draft's out of the gzip header.
             stream = opened.enter_context(gzip.GzipFile("", "wb", compresslevel=6, fileobj=file))
-        hdus.writeto(stream if packing == ".gz" else file, output_verify="silentfix+ignore")
+        hdus.writeto(stream if packing == ".gz" else file, output_verify="silentfix+ignore", checksum=summed)
 
 
 def _new_file(fits: ModuleType, pictures: list[Picture], origin: Hdu | None, packing: str) -> Any:

@@ -13,6 +13,7 @@ from nbadmm_torch._files.instruments import czi, lif, mrc, nd2, ome_zarr
 from nbadmm_torch._files.picture import Picture
 from nbadmm_torch._files.problems import FileError, NotAnImage
 from nbadmm_torch._files.source import Entry, Source
+from nbadmm_torch._files.tiff_ome import COMPANION
 
 
 class Format(NamedTuple):
@@ -29,6 +30,7 @@ def _one(read: Callable[[Source], Picture]) -> Callable[[Source], list[Entry]]:
     return lambda source: [Entry(partial(read, source))]
 
 
+TIFF = Format("TIFF", tiff.ENDINGS, tiff.images, b"II[*+]\0|MM\0[*+]", tiff_writing)
 FITS = Format("FITS", fits.ENDINGS, fits.images, b"SIMPLE  =", fits_writing)
 PNG = Format("PNG", raster.ENDINGS, _one(raster.read_png), b"\x89PNG\r\n\x1a\n", raster)
 JPEG = Format("JPEG", (".jpg", ".jpeg"), _one(raster.read_jpeg), b"\xff\xd8\xff")
@@ -36,7 +38,7 @@ TEXT = Format("text", text.ENDINGS, _one(text.read), writer=text)
 MRC = Format("MRC", (".mrc", ".mrcs", ".mrc.gz", ".map.gz"), _one(mrc.read_mrc), b".{208}MAP ")
 ZARR = Format("OME-Zarr", (".zarr",), ome_zarr.images, writer=ome_zarr)
 FORMATS = (
-    Format("TIFF", tiff.ENDINGS, tiff.images, b"II[*+]\0|MM\0[*+]", tiff_writing),
+    TIFF,
     FITS,
     Format("NPY", npy.ENDINGS, _one(npy.read), b"\x93NUMPY", npy),
     PNG,
@@ -63,6 +65,10 @@ def identify(path: Path) -> Format:
             start = file.read(256)
     except OSError as error:
         raise FileError(path, f"cannot be read: {error.strerror}") from error
+    if path.name.lower().endswith(COMPANION):
+        raise NotAnImage(
+            path, "holds only the metadata of an OME set, which is read with the set's TIFF files"
+        )
     by_name = named(path)
     if not start:
         raise (NotAnImage if by_name is TEXT else FileError)(path, "the file is empty")

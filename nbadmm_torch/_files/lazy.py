@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._extras import require
 from nbadmm_torch._files.problems import check_claim, decoding
 from nbadmm_torch._files.source import Source
@@ -18,10 +19,6 @@ EXTRA = "instruments"
 IN_TURN = {"scheduler": "synchronous"}  # One tile at a time needs least memory, and each uses every core.
 _LAZY_FROM = 1 << 26  # Values. Below this, restoring in memory is quicker and needs about 1 GiB.
 _SIDE = 1024
-
-
-def is_lazy(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
 
 
 def pixels(

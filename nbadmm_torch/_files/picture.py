@@ -11,7 +11,7 @@ import numpy as np
 MICROMETRES = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"], 1.0),
     **{"å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6},
-    **{"nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6},
+    **{"angstrom": 1e-4, "nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6},
 }
 SECONDS = {
     **dict.fromkeys(["us", "µs", "microsecond"], 1e-6),
@@ -27,6 +27,7 @@ class Hdu(NamedTuple):
 
     file: Path
     number: int
+    role: str  # What its name says that it holds, such as SCI or DQ.
     primary: Any  # The primary header.
     inherited: frozenset[str]  # The cards that the picture's header has from it.
     tables: tuple[Any, ...]  # The HDUs that its coordinates refer to.

@@ -17,6 +17,7 @@ from nbadmm_torch._files.formats import FITS, TEXT, identify, named
 from nbadmm_torch._files.picture import Picture
 from nbadmm_torch._files.problems import FileError, NotAnImage, decoding, warn
 from nbadmm_torch._files.source import Entry, Source
+from nbadmm_torch._files.tiff_ome import COMPANION
 
 
 def read_image(path: Path, **options: Any) -> Picture:
@@ -99,11 +100,12 @@ def why_not_an_image(path: Path) -> str | None:
     if is_store(path):
         return None
     if not path.is_file() or (kind := named(path)) is None:
-        return "a folder" if path.is_dir() else "unsupported format"
+        other = "metadata, read with its set" if path.name.endswith(COMPANION) else "unsupported format"
+        return "a folder" if path.is_dir() else other
     try:
         with decoding(path, kind.name), warnings.catch_warnings(action="ignore"):
             if kind is TEXT and identify(path) is TEXT:
-                text.pixel_rows(Source(path))
+                return text.why_passed_over(path)
     except FileError as error:
         return error.args[1] if isinstance(error, NotAnImage) else None
     return None

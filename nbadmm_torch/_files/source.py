@@ -16,6 +16,7 @@ class Source:
     Attributes:
         max_bytes: Pixels that would take more memory than this are refused before they are decoded.
         hdu: For FITS, the HDU as a number, a name, or a name and version such as "SCI,2".
+        every_version: Whether `hdu` as a bare name stands for all HDUs of that name, and not the first.
         decimal: For text, the decimal mark, "." or ",". By default it is told from the numbers.
         mapped: Whether the pixels may be mapped from the file, which then stays in use while they are.
         lazy: Whether a large image may be a Dask array, which reads from the open file.
@@ -26,6 +27,7 @@ class Source:
     path: Path
     max_bytes: int = MAX_BYTES
     hdu: int | str | None = None
+    every_version: bool = False
     decimal: str | None = None
     mapped: bool = True
     lazy: bool = False

@@ -83,20 +83,19 @@ def _samples_told_apart(picture: Picture, page: tifffile.TiffPage) -> Picture:
 
 
 def _pixels(path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries, mapped: bool) -> np.ndarray:
-    _check_extent(path, series)
-    offset = series.dataoffset
-    if (
-        offset is None
-        or series.transform is not None
-        or series.is_multifile
-        or series.keyframe.parent is not file
-    ):
-        return series.asarray()
-    if offset + series.nbytes > file.filehandle.size:
-        raise FileError(path, "truncated TIFF file: it ends before its pixels do")
-    if not mapped:
+    offset = series.dataoffset if not series.is_multifile and series.keyframe.parent is file else None
+    if any(map(_is_cut, series)) if offset is None else offset + series.nbytes > file.filehandle.size:
+        raise FileError(path, "truncated TIFF file: pixels are missing from it or its companion files")
+    if not mapped or offset is None or series.transform is not None:
         return series.asarray()
     return np.memmap(path, series.dtype.newbyteorder(file.byteorder), "r", offset, series.shape)
+
+
+def _is_cut(page: tifffile.TiffPage | tifffile.TiffFrame | None) -> bool:
+    if page is None:
+        return True
+    ends = np.add(page.dataoffsets, page.databytecounts[: len(page.dataoffsets)])
+    return bool(ends.max(initial=0) > page.parent.filehandle.size)
 
 
 def _shows_counts(file: tifffile.TiffFile, page: tifffile.TiffPage) -> bool:
@@ -104,14 +103,3 @@ def _shows_counts(file: tifffile.TiffFile, page: tifffile.TiffPage) -> bool:
     if file.is_imagej or file.is_ome or page.colormap is None or page.samplesperpixel > 1:
         return True
     return bool(np.abs(np.diff(page.colormap.astype(int))).max() <= page.colormap.max() / 8)
-
-
-def _check_extent(path: Path, series: tifffile.TiffPageSeries) -> None:
-    if series.dataoffset is not None:
-        return
-    for page in series:
-        if page is None:
-            raise FileError(path, "truncated TIFF file: planes are missing from it or its companion files")
-        ends = np.add(page.dataoffsets, page.databytecounts[: len(page.dataoffsets)])
-        if ends.max(initial=0) > page.parent.filehandle.size:
-            raise FileError(path, "truncated TIFF file: it ends before its pixels do")

@@ -15,6 +15,7 @@ from tifffile import TiffFile, TiffPageSeries
 
 from nbadmm_torch._files.problems import FileError, captured_log, check_claim, warn
 from nbadmm_torch._files.source import Source
+from nbadmm_torch._files.tiff_ome import own_images
 
 # tifffile carries on past damage, with fewer pages or with zeros, and only logs it. Its errors mean lost
 # pixels unless it has a sound way round them, and so do these of its warnings.
@@ -22,6 +23,8 @@ _LOSS = re.compile(
     r"are zeroed|missing files|failed to reshape|incompletely|expected \d+ segments|first page|out of range"
 )
 _HARMLESS = re.compile(r"TiffTag [3-6]\d{4} |invalid shaped series metadata")
+_PREVIEW = re.compile(r"(thumbnail|preview|(label|macro) image|macro)\d*", re.IGNORECASE)
+_PREVIEW_AREA = 1 / 16  # Of the image that it shows, at most.
 
 
 class Image(NamedTuple):
@@ -36,7 +39,7 @@ def find_images(source: Source) -> list[Image]:
     images = []
     if file.ome_metadata:
         try:
-            images = _ome_images(source, ElementTree.fromstring(file.ome_metadata), file)
+            images = _ome_images(source, file)
         except FileError as error:
             if not file.is_shaped:
                 raise
@@ -46,7 +49,7 @@ def find_images(source: Source) -> list[Image]:
     if not images:
         raise FileError(source.path, "corrupt or truncated TIFF file: it holds no image")
     _check_all_described(source.path, images)
-    return images
+    return _without_previews(source.path, images)
 
 
 @contextmanager
@@ -67,8 +70,10 @@ def files_of(series: TiffPageSeries) -> tuple[Path, ...]:
 
 
 def _plain_images(file: TiffFile) -> list[Image]:
-    # Where no metadata says so, tifffile takes any image of half the size for a level of a pyramid.
-    found = [part for s in file.series for part in (s.levels if s.kind == "generic" else [s])]
+    described = file.is_shaped or file.is_imagej or file.is_ome or file.is_scanimage or file.is_nih
+    if not described and file.is_uniform:  # tifffile looks at four pages, and reads the rest as their like.
+        file.is_uniform = len({(page.hash, page.aspage().resolution) for page in file.pages}) == 1
+    found = [part for series in file.series for part in _parts(series)]
     found = [series for series in found if not series.keyframe.is_reduced] or found
 
     def likeness(series: TiffPageSeries) -> Any:
@@ -79,20 +84,34 @@ def _plain_images(file: TiffFile) -> list[Image]:
     return [Image(file, list(parts)) for _, parts in itertools.groupby(found, likeness)]
 
 
-def _ome_images(source: Source, root: Element, file: TiffFile) -> list[Image]:
-    """The images with a plane in this file. The XML may also describe those of a whole set of files."""
-    path, uuid = source.path, root.get("UUID")
-    if (stub := root.find("{*}BinaryOnly")) is not None:
-        if not (master := path.parent / stub.attrib["MetadataFile"]).is_file():
-            warn(path, f"its axes and calibration are unknown without {master.name}")
-            return []
-        root = _metadata_in(master)
-    own = _resolve_files(path, root, uuid, embedded=stub is None)
-    for image in root.findall("{*}Image"):
-        planes = image.iterfind("{*}Pixels/{*}TiffData")
-        if own not in {plane.findtext("{*}UUID", own if stub is None else None) for plane in planes}:
-            root.remove(image)
-    if not (described := root.findall("{*}Image")):
+def _parts(series: TiffPageSeries) -> Iterator[TiffPageSeries]:
+    """Without metadata, tifffile joins pages whatever their pixel size, and takes halves for a pyramid."""
+    if series.kind != "generic":
+        yield series
+        return
+    for level in series.levels:
+        for _, run in itertools.groupby(level, lambda page: page and page.aspage().resolution):
+            pages, first = list(run), level.keyframe
+            yield TiffPageSeries(pages, (len(pages), *first.shape), first.dtype, f"I{first.axes}")
+
+
+def _without_previews(path: Path, images: list[Image]) -> list[Image]:
+    """A preview that is not marked as one is far smaller than the largest image, and has fewer bits."""
+    pages = [image.parts[0].keyframe for image in images]
+    main = max(pages, key=lambda page: page.imagelength * page.imagewidth)
+    area, kept = main.imagelength * main.imagewidth, []
+    for image, page in zip(images, pages, strict=True):
+        shown = page.bitspersample == 8 < main.bitspersample or _PREVIEW.fullmatch(image.parts[0].name)
+        if shown and page.imagelength * page.imagewidth <= _PREVIEW_AREA * area:
+            warn(path, f"its image of {page.imagelength}×{page.imagewidth} is passed over as a preview")
+        else:
+            kept.append(image)
+    return kept
+
+
+def _ome_images(source: Source, file: TiffFile) -> list[Image]:
+    path = source.path
+    if (root := own_images(path, file.ome_metadata or "")) is None:
         return []
     for pixels in root.iterfind("{*}Image/{*}Pixels"):  # Ahead of tifffile, which lists every plane claimed.
         claimed = [int(pixels.get(f"Size{axis}", 1)) for axis in "TZCYX"]
@@ -101,39 +120,10 @@ def _ome_images(source: Source, root: Element, file: TiffFile) -> list[Image]:
     with intact(path):
         xml = ElementTree.tostring(root, "unicode")
         file = source.opened.enter_context(TiffFile(path, omexml=xml, is_mmstack=False, is_shaped=False))
-        found = file.series
+        found, described = file.series, root.findall("{*}Image")
     if len(found) != len(described):
         raise FileError(path, f"its OME metadata describes {len(described)} images, but it has {len(found)}")
     return [Image(file, [series], image) for series, image in zip(found, described, strict=True)]
-
-
-def _metadata_in(master: Path) -> Element:
-    if not master.suffix.lower().startswith((".tif", ".btf", ".tf")):
-        return ElementTree.parse(master).getroot()
-    with TiffFile(master) as file:
-        return ElementTree.fromstring(file.ome_metadata or "")
-
-
-def _resolve_files(path: Path, root: Element, uuid: str | None, embedded: bool) -> str:
-    """Make each file's name its UUID, since writers omit and repeat those. Returns this file's.
-
-    A file that was renamed is known by its UUID, or by being the only one that its own XML mentions.
-    """
-    references = root.findall("{*}Image/{*}Pixels/{*}TiffData/{*}UUID")
-    names = [reference.get("FileName") or reference.text or "" for reference in references]
-    matches = [name for name in names if name.lower() == path.name.lower()]
-    matches += [name for name, entry in zip(names, references, strict=True) if uuid and uuid == entry.text]
-    if embedded and len(references) < max(1, len(root.findall("{*}Image/{*}Pixels/{*}TiffData"))):
-        matches.append(path.name)  # A plane without a reference is in the file that holds the XML.
-    elif embedded and len(set(names)) == 1:
-        matches.append(names[0])
-    if not matches:
-        known = ", ".join(list(dict.fromkeys(names))[:3])
-        raise FileError(path, f"is none of the files that its OME metadata lists ({known}); restore its name")
-    for name, reference in zip(names, references, strict=True):
-        reference.text = name
-    root.set("UUID", matches[0])
-    return matches[0]
 
 
 def _check_all_described(path: Path, images: list[Image]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nbadmm_torch._files.lazy import is_lazy
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._files.problems import FileError
 
 DTYPES = ("float32", "float64", "uint8", "uint16")

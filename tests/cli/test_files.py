@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from astropy.nddata import CCDData
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -146,6 +147,48 @@ def test_flags_given_as_a_mask_are_not_inverted(nbadmm, flagged):
     np.save("in.npy", image)
     assert "holds flags" in nbadmm(f"restore in.npy -o out.npy --mask in.fits[DQ] {FIXED}").stderr
     assert_array_equal(np.load("out.npy"), nb.restore(image, mask=good, **SAME).image)
+
+
+@pytest.fixture
+def given(monkeypatch, doubled):
+    """The options of each call of `restore`."""
+    calls, restore = [], nb.restore
+    monkeypatch.setattr(nb, "restore", lambda image, **options: calls.append(options) or restore(image))
+    return calls
+
+
+def test_each_chip_gets_its_own_maps(nbadmm, given):
+    def save(name, *hdus):
+        images = [fits.ImageHDU(np.full((12, 16), value, "f4"), name=n, ver=v) for n, v, value in hdus]
+        fits.HDUList([fits.PrimaryHDU(), *images]).writeto(name)
+
+    save("in.fits", ("SCI", 1, 50), ("SKY", 2, 4), ("SCI", 2, 60), ("SKY", 1, 3))
+    save("flat.fits", ("CCD1", None, 5), ("CCD2", None, 6))
+    save("three.fits", *((f"CCD{n}", None, n) for n in (1, 2, 3)))
+    nbadmm("restore in.fits -o a.fits --background in.fits[SKY] --exposure flat.fits")
+    nbadmm("restore in.fits[SCI,2] -o b.fits --background in.fits[SKY] --exposure flat.fits[CCD2]")
+    assert [(call["background"].max(), call["exposure"].max()) for call in given] == [(3, 5), (4, 6), (4, 6)]
+    assert "do not pair" in nbadmm("restore in.fits -o c.fits --exposure three.fits", code=1).stderr
+
+
+def test_the_mask_of_ccddata_given_as_a_mask_is_not_inverted(nbadmm, given):
+    bad = IMAGES[2] % 9 == 0
+    CCDData(IMAGES[0], unit="adu", mask=bad).write("in.fits")
+    assert "holds flags" in nbadmm("restore in.fits -o out.fits --mask in.fits[MASK]").stderr
+    assert_array_equal(given[0]["mask"], ~bad)
+
+
+def test_a_plane_left_as_alpha_is_mentioned_if_it_varies(nbadmm, doubled):
+    options = {"photometric": "rgb", "planarconfig": "separate", "metadata": None, "software": "other"}
+    tifffile.imwrite("in.tif", planes(4, 0), **options)
+    assert "taken for alpha" in nbadmm("restore in.tif -o out.tif").stderr
+
+
+def test_the_master_of_a_set_is_not_replaced(nbadmm, doubled):
+    write_set(Path(), [[("a.ome.tif", planes(2, 0))], [("b.ome.tif", planes(2, 1))]], "master")
+    assert "metadata of the other" in nbadmm("restore a.ome.tif -o a.ome.tif --force", code=1).stderr
+    nbadmm("restore b.ome.tif -o b.ome.tif --force")
+    nbadmm("restore a.ome.tif -o a.ome.tif --force")
 
 
 @pytest.mark.parametrize(

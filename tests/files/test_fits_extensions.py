@@ -150,3 +150,50 @@ def test_replacing_in_place_changes_only_the_image(tmp_path, name):
             assert fits.HDUDiff(old[number], new[number], ignore_keywords=["CHECKSUM", "DATASUM"]).identical
         assert_array_equal(new[1].data, A / 3)
         assert [new[1].header.get(key) for key in ("BUNIT", "INHERIT", "TELESCOP")] == ["adu", True, None]
+    with fits.open(tmp_path / name, checksum=True, disable_image_compression=True) as new:
+        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in new] == [(1, 1)] * 6
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "SCI:0 SCI:1 DQ:0 DQ:1",
+        "SCI:0 DQ:0 SCI:1 DQ:1",
+        "DQ:0 SCI:0 DQ:1 SCI:1",
+        "SCI1:0 SCI2:1 DQ2:1 DQ1:0",
+        "CHIP1.SCI:0 CHIP1.DQ:0 CHIP2.SCI:1 CHIP2.DQ:1",
+        "CCD1:0 CCD2:1 MASK_1:0 MASK_2:1",
+        "ERR:0 SCI:0 DQ:0 ERR:1 SCI:1 DQ:1",
+    ],
+)
+def test_each_chip_has_its_own_flags_however_they_are_named(path, layout):
+    kinds = {"DQ": [FLAGS, FLAGS[::-1]], "MASK": [FLAGS, FLAGS[::-1]], "ERR": [B, A], "": [A, B]}
+    hdus = [item.split(":") for item in layout.split()]
+    save(path, *((name, next(kinds[k] for k in kinds if k in name)[int(chip)]) for name, chip in hdus))
+    found = [(picture.data, picture.mask) for picture in every_image(path)]
+    np.testing.assert_equal(found, [(A, FLAGS == 0), (B, FLAGS[::-1] == 0)])
+
+
+def test_an_extracted_chip_keeps_its_flags(path):
+    save(path, ("SCI", A, {"EXTVER": 2}), ("DQ", FLAGS))
+    assert_array_equal(read_image(path).mask, FLAGS == 0)
+
+
+def test_a_name_that_several_have_is_not_narrowed_in_silence(path):
+    save(path, ("SCI", A, {"EXTVER": 1}), ("SCI", B, {"EXTVER": 2}))
+    with pytest.warns(UserWarning, match=r"reads only 1 \(SCI,1\)"):
+        read_image(path, hdu="SCI")
+
+
+def test_the_coordinates_of_two_images_do_not_mix(path):
+    frame = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    primary = fits.PrimaryHDU(A, fits.Header(frame | {"PC1_1": 0.5, "PC2_2": 0.5, "OBJECT": "M31"}))
+    other = fits.ImageHDU(B, fits.Header(frame | {"CDELT1": -0.01, "CDELT2": 0.01}), name="FINE")
+    fits.HDUList([primary, other]).writeto(path)
+    picture = read_image(path, hdu="FINE")
+    assert (picture.pixel_size, picture.header["OBJECT"]) == ({"Y": 0.01, "X": 0.01}, "M31")
+
+
+def test_a_mask_of_something_else_flags_nothing(path):
+    save(path, ("SCI", A), ("STAR_MASK", FLAGS))
+    assert read_image(path).mask is None

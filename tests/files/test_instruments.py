@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._files import FileError, open_images, read_image
-from nbadmm_torch._files.lazy import is_lazy
 from tests.files.sets import every_image, planes
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -99,6 +99,7 @@ def lines(rows, delimiter=","):
 
 RANDOM = np.random.default_rng(0).random((40, 12)) * 90
 GRID = [(x, y, 7 * x + y) for y in range(6) for x in range(8)]
+STARS = RANDOM[:12, :8] * [5, 5, 90, 0.01, 0.02, 0.01, 0.01, 1] + [0, 0, 900, 0, 18, 150, 2, 0]
 TABLES = {
     "grid": lines(GRID),
     "headed grid": "x\ty\tvalue\n" + lines(GRID, "\t"),
@@ -109,6 +110,11 @@ TABLES = {
     "spectrum": lines(RANDOM[:, :2], ";"),
     "results": " ,Area,Mean,StdDev,Min,Max,X,Y,XM,YM\n" + lines(np.c_[1:13, RANDOM[:12, :9]]),
     "catalogue": lines(np.c_[101:141, RANDOM]),
+    "numbered": lines(np.c_[1:13, RANDOM[:12, :9]]),
+    "commented": "# x y z vx vy vz mass radius\n" + lines(RANDOM[:9, :8]),
+    "photometry": lines(STARS),
+    "photometry as rows": lines(STARS.T),
+    "five quantities": lines(STARS[:8, :5]),
 }
 NOTES = {
     "prose": "Imaged on Tuesday.\nThe 40x objective was dirty.\n",
@@ -147,6 +153,11 @@ def test_notes_and_tables_are_not_images(tmp_path):
         ("", np.pad(RANDOM[:8, :8], 1)),
         ("", np.add.outer(np.arange(2, 22), np.arange(9) * 3)),
         ("", np.rint(RANDOM) / 2),
+        ("", np.add.outer(np.arange(20), np.arange(9))),
+        ("", RANDOM[:, :9] + 200 * np.array([0, 1, 3, 9, 20, 9, 3, 1, 0])),
+        ("", RANDOM.T + 900 * (1 + np.sin(np.arange(40) / 2))),
+        ("", RANDOM + 200 * (np.arange(12) % 2)),
+        ("# one frame of the cell before the dye\n", RANDOM[:9, :8]),
         ("A,B,C,D,E,F,G,H,I,J,K,L\n", RANDOM),
         ("".join(f"{n * 0.5} µm," for n in range(12)) + "\n", RANDOM),
     ],
@@ -163,3 +174,18 @@ def test_floats_round_trip(tmp_path, name, delimiter, dtype):
     write_image(tmp_path / name, Picture(data, "YX"), dtype=dtype)
     assert_array_equal(np.loadtxt(tmp_path / name, dtype, delimiter=delimiter), data)
     assert_array_equal(read_image(tmp_path / name).data.astype(dtype), data)
+
+
+def test_a_strip_is_an_image(tmp_path):
+    (tmp_path / "a.csv").write_text(lines(RANDOM.T[:6]))
+    with open_images(*images_in(tmp_path)) as (image,):
+        assert image.read().data.shape == (6, 40)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (3, 3), (4, 4), (4, 6)])
+def test_a_tiny_matrix_is_an_image_only_when_it_is_named(tmp_path, shape):
+    (tmp_path / "a.csv").write_text(lines(RANDOM[: shape[0], : shape[1]]))
+    with pytest.warns(UserWarning, match="could be a list"), open_images(tmp_path / "a.csv") as (image,):
+        assert image.read().data.shape == shape
+    with pytest.raises(FileError, match="holds no image"):
+        images_in(tmp_path)

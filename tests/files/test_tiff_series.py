@@ -109,3 +109,50 @@ def test_micro_manager_without_its_ome_metadata(data, tmp_path):
     picture = read_image(tmp_path / "a.tif")
     assert (picture.axes, picture.pixel_size["X"]) == ("TQYX", pytest.approx(5.2304, rel=1e-3))
     assert_array_equal(picture.data.swapaxes(0, 1), [position.data for position in every_image(whole)])
+
+
+@pytest.mark.parametrize("style", ["whole", "companion"])
+def test_a_file_under_anothers_name_is_refused(tmp_path, style):
+    write_set(tmp_path, [[(f"{n}.ome.tif", planes(2, n))] for n in (1, 2, 3)], style)
+    for n in (1, 2, 3):
+        (tmp_path / f"{n}.ome.tif").rename(tmp_path / f"{n - 1}.ome.tif")
+    assert read_image(tmp_path / "0.ome.tif").channel_names == ("dye 0",)
+    for n in (1, 2):
+        with pytest.raises(FileError, match=f"by its UUID this is {n + 1}.ome.tif"):
+            read_image(tmp_path / f"{n}.ome.tif")
+
+
+def test_a_companion_says_what_it_is(tmp_path):
+    write_set(tmp_path, [[("a.ome.tif", planes(2, 0))]], "companion")
+    with pytest.raises(FileError, match="only the metadata"):
+        read_image(tmp_path / "set.companion.ome")
+
+
+@pytest.mark.parametrize("odd", [planes(1, 1)[0, :8, :9], planes(1, 1)[0].astype("i2") - 70])
+def test_one_odd_page_among_many_is_its_own_image(tmp_path, odd):
+    stack = planes(11, 0)
+    for page in [*stack[:3], odd, *stack[3:]]:
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True, metadata=None)
+    np.testing.assert_equal([picture.data for picture in every_image(tmp_path / "a.tif")], [stack, odd])
+
+
+@pytest.mark.parametrize("metadata", [{}, None])
+def test_pages_keep_their_own_pixel_size(tmp_path, metadata):
+    stack = planes(9, 0)
+    for n, page in enumerate(stack):
+        size = {"resolution": (1e4 if n < 7 else 5e3,) * 2, "resolutionunit": "CENTIMETER"}
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True, metadata=metadata, **size)
+    found = [(picture.data, picture.pixel_size["X"]) for picture in every_image(tmp_path / "a.tif")]
+    np.testing.assert_equal(found, [(stack[:7], 1), (stack[7:], 2)])
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "metadata"), [("a.tif", "u1", None), ("a.ome.tif", "u2", {"Name": "thumbnail"})]
+)
+def test_a_thumbnail_is_no_second_image(tmp_path, name, dtype, metadata):
+    (plane,) = planes(1, 0)
+    with tifffile.TiffWriter(tmp_path / name) as file:
+        file.write(plane[::4, ::4].astype(dtype), metadata=metadata)
+        file.write(plane, metadata=metadata and {})
+    with pytest.warns(UserWarning, match="3×4 is passed over"):
+        np.testing.assert_equal([picture.data for picture in every_image(tmp_path / name)], [plane])

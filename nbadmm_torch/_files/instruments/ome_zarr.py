@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._extras import require
-from nbadmm_torch._files.lazy import EXTRA, IN_TURN, is_lazy, pixels
+from nbadmm_torch._files.lazy import EXTRA, IN_TURN, pixels
 from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure, name_axes
 from nbadmm_torch._files.problems import FileError, need
 from nbadmm_torch._files.source import Entry, Source
@@ -82,7 +83,7 @@ def _read(source: Source, group: Any) -> Picture:
         source, letters, stored.shape, stored.dtype, stored.__getitem__, dict(enumerate(stored.chunks))
     )
     return Picture(data, letters, flavour="ome").calibrated(
-        {axis: measure(*steps[axis], MICROMETRES | {"angstrom": 1e-4}) for axis in "ZYX" if axis in steps},
+        {axis: measure(*steps[axis], MICROMETRES) for axis in "ZYX" if axis in steps},
         measure(*steps["T"], SECONDS) if "T" in steps else None,
         [channel.get("label") or "" for channel in channels],
         [rgb[0] for channel in channels if (rgb := re.search("[0-9A-Fa-f]{6}", channel.get("color") or ""))],
