@@ -112,6 +112,8 @@ def _image_hdus(path: Path) -> list[str]:
 
 
 def _as_psf(picture: Picture, path: Path) -> Picture:
+    if picture.axes == "SYX":  # Nobody records a PSF in colour planes, but writers mark short stacks so.
+        picture = replace(picture, data=picture.join_alpha()[0], axes="ZYX", alpha=None)
     stacked = [a for a, n in zip(picture.axes, picture.data.shape, strict=True) if n > 1 and a not in "YXS"]
     axes = "".join("C" if axis == "C" else "Z" for axis in stacked) + "YX"
     if axes.count("Z") > 1:

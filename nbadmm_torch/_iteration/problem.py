@@ -76,6 +76,13 @@ class Measurement:
             blurred = block_means(blurred, self.upsample) * self.upsample**self.ndim
         return (blurred if self.exposure is None else self.exposure * blurred) + self.background
 
+    def variance(self, mean: Tensor) -> Tensor:
+        """That of counts with this mean."""
+        return mean * (1 + self.phi * mean)
+
+    def correlated(self) -> bool:
+        return self.correlation is not None and bool(self.correlation.any())
+
     def refined(self) -> "Measurement":
         """On the scene's grid, each count being shared out evenly, with its background and its r."""
         if self.upsample == 1:

@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
         """`pedestal` is in both the counts and their `mean`, and adds no noise of its own."""
         trusted = torch.ones_like(mean) if seen.mask is None else seen.mask.to(mean)
         light = (mean - pedestal).relu()
-        variance = (light * (1 + seen.phi * light)).clamp(min=(pedestal / _PEDESTAL) ** 2)
+        variance = seen.variance(light).clamp(min=(pedestal / _PEDESTAL) ** 2)
         weight = trusted / variance.clamp(min=_LEAST_VARIANCE)
         # The squared deviation of a negative binomial count has the variance v + (2 + 6φ)v².
         scatter = variance * (1 + (2 + 6 * seen.phi) * variance) * weight.square()

@@ -21,7 +21,7 @@ from nbadmm_torch._restoration.margins import trimmed
 from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver, start_width
 from nbadmm_torch._restoration.patches import gathered, patches_in
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
-from nbadmm_torch._restoration.search import Search, first_guess, searched
+from nbadmm_torch._restoration.search import Search, first_guess
 from nbadmm_torch._restoration.setup import Setup
 from nbadmm_torch._restoration.unresolved import unresolved_in
 
@@ -45,7 +45,8 @@ def choose(
     solver = Solver(trimmed(setup, typical), typical, typical, unit=float(np.mean(sample.unit)))
     search = functools.cache(lambda: _search(found, sample, calibration.counting, solver, whole))
     kind = setup.regulariser
-    if kind in KINDS and (sample.tau is not None or not searched(kind)):
+    known = kind == "deep" and not calibration.curve.correlated  # It needs only to be told the noise.
+    if kind in KINDS and (known or sample.tau is not None):
         members: tuple[Member, ...] = (first_guess(solver, kind),)
     else:
         members = search().blend(advance)
@@ -78,6 +79,6 @@ def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: 
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + start_width(scale, shown.ndim)
     mean = shown.expected(smoothed(shown, width, solver.setup.geometry.boundary).relu())
-    noise = (mean * (1 + shown.phi * mean)).sqrt().clamp(min=1)
+    noise = shown.variance(mean).sqrt().clamp(min=1)
     usual = scale.noise * solver.setup.shares**0.5  # Of a whole pixel of the detector.
     return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * usual, noise)), noise)

@@ -27,7 +27,6 @@ KINDS = (*_SHIPPED, *_REDRAWS)
 WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
-_WARY = 1.2  # Correlated noise is measured only roughly, and the network keeps any that it is not told of.
 _MOST_TOLD = 0.5  # Told of a stronger correlation, it takes filaments in wide-field frames for noise.
 _PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
@@ -104,8 +103,8 @@ class Solver:
     def _unrolled(
         self, kind: str, seen: Measurement, scale: Scale, tau: Tensor, saturated: Tensor
     ) -> tuple[Problem, Progress]:
-        if kind == "deep" and seen.correlation is not None and seen.correlation.any():
-            tau, seen = tau * _WARY, replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
+        if seen.correlation is not None:
+            seen = replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
         plan = plan_of(self._layer(kind), seen, scale, tau, self.alpha)
         problem, state = unroll(seen.hiding(saturated), plan, self.setup.geometry)
         if saturated.any():

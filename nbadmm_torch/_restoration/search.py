@@ -34,7 +34,6 @@ class Walk(NamedTuple):
 
 
 _WALKS = {
-    "deep": Walk(1.0, 2.0, range(1)),  # It was trained for the noise that it is told.
     # A scene that wants a τ further from its own needs more iterations than it has.
     "learned": Walk(1.0, 1.7, range(-3, 11)),
     # No resolved scene wants less than a third, at any exposure.
@@ -58,6 +57,8 @@ _FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or
 _FLAT_CAUTION = 1.2  # As that of a walk, on such scenes.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
 _LEVEL = -0.5  # A tie. On flat shapes it can hide a gain of several decibels for AITV.
+_WARY = 1.15  # The deep model loses more by being told too little noise than too much.
+_RETOLD = 0.6, 1.3
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -66,10 +67,7 @@ class Trial(NamedTuple):
     residual: Tensor
     progress: Progress
     excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
-
-
-def searched(kind: str) -> bool:
-    return len(_WALKS.get(kind, _AITV_WALK).steps) > 1
+    chi2: float  # Of the fit to those counts.
 
 
 def first_guess(solver: Solver, kind: str) -> Member:
@@ -98,8 +96,7 @@ class Search:
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
         # A blend with a layer is total variation already, so a tie will do, unless few patches gave it.
-        correlation = self.holdout.shown.correlation
-        steady = rivals and not points and (correlation is None or not correlation.any())
+        steady = rivals and not points and not self.holdout.shown.correlated()
         edges = self._edges(residual, rivals, _LEVEL if steady else _CLEAR)
         return members if edges is None else (edges,)
 
@@ -134,7 +131,7 @@ class Search:
         faithful = [w for w in blends if abs(w @ excess) <= abs(smooth.excess) + _FALSE_FLUX]
         best = min(faithful, key=lambda w: np.square(w @ rows).sum())
         denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
-        if denoising and self.solver.typical.grain > _GRAINY:
+        if denoising and self.solver.typical.grain > _GRAINY and smooth.chi2 < rivals[0].chi2:
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
             best = max(faithful, key=lambda w: w[0])
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
@@ -188,10 +185,25 @@ class Search:
         excess, light = (
             shown.mean(x).sum().item() for x in (fit.mean - shown.counts, shown.counts - shown.background)
         )
-        return Trial(member, self.holdout.residual(fit.mean), fit.progress, excess / max(abs(light), 1e-30))
+        chi2 = shown.mean((fit.mean - shown.counts).square() / shown.variance(fit.mean).clamp(min=0.1)).mean()
+        residual = self.holdout.residual(fit.mean)
+        return Trial(member, residual, fit.progress, excess / max(abs(light), 1e-30), chi2.item())
+
+    def _told(self, member: Member) -> Trial:
+        """The deep model is best told the true noise. If that is correlated, it was measured only roughly.
+
+        Then the noise that the model finds to remove says more: on rough ground, it is far less.
+        """
+        trial = self._trial(member)
+        if not self.holdout.shown.correlated():
+            return trial
+        factor = float(np.clip(_WARY * trial.chi2, *_RETOLD))
+        return self._trial(member._replace(tau=factor * member.tau))
 
     def _tuned(self, member: Member, first: Trial | None = None, walk: Walk | None = None) -> Trial:
         """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
+        if member.kind == "deep":
+            return self._told(member)
         walk, at, best = walk or _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
         tried = {0: best.residual}
         for stride in (1, -1):
