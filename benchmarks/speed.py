@@ -182,17 +182,9 @@ def demo(quick: bool) -> None:
     print(f"nbadmm demo: {spread(cold, ' s')} the first time, and {spread(warm, ' s')} later")
 
 
-def restore(quick: bool) -> None:
-    """`restore` on 512×512, estimation included."""
-    counts = counts_of((48, 48) if quick else (512, 512))
-    for name, psf in (("with", nb.gaussian_psf(10, 2)), ("without", None)):
-        seconds = interleaved(partial(nb.restore, counts, psf), rounds=1 if quick else 5)
-        print(f"restore {name} a PSF: {spread(seconds, ' s')}")
-
-
 SECTIONS = {
     section.__name__: section
-    for section in (iteration, large, scaling, operations, backends, training, learned, demo, restore)
+    for section in (iteration, large, scaling, operations, backends, training, learned, demo)
 }
 
 

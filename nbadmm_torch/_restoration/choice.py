@@ -21,8 +21,9 @@ from nbadmm_torch._restoration.margins import trimmed
 from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver, start_width
 from nbadmm_torch._restoration.patches import gathered, patches_in
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
-from nbadmm_torch._restoration.search import Search, first_guess
+from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.setup import Setup
+from nbadmm_torch._restoration.tuning import first_guess
 from nbadmm_torch._restoration.unresolved import unresolved_in
 
 _SHARP = 0.45  # The norm of a PSF too narrow to make neighbours alike: a Gaussian of width 0.6.

@@ -1,4 +1,4 @@
-"""Choosing τ, α and the kind of regularisation by how well they predict what was held out.
+"""Choosing the kinds of regularisation, and α, by how well they predict what was held out.
 
 What was held out scores the blurred fit, which says little about sharpness. So the score is not followed
 blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
@@ -7,44 +7,23 @@ blindly: the rules here were set by comparing its choices with true scenes (`ben
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.converge import Limits, Progress
+from nbadmm_torch._iteration.converge import Limits
 from nbadmm_torch._iteration.problem import Measurement
 from nbadmm_torch._iteration.start import smoothed
 from nbadmm_torch._ops.blur import blur, gaussian_psf
 from nbadmm_torch._restoration import roughness
 from nbadmm_torch._restoration.holdout import Holdout
 from nbadmm_torch._restoration.members import KINDS, Member, Solver
+from nbadmm_torch._restoration.tuning import Trial, Tuner, first_guess
 
-
-class Walk(NamedTuple):
-    """How the τ of one kind is searched, in multiples of its natural value."""
-
-    first: float
-    ratio: float  # Between neighbouring trials.
-    steps: range
-    caution: float = 1.0  # The τ that is best for a deblurred scene, over that which is best for its blur.
-    proof: float = 0.0  # The lead, in standard errors, that a step must show.
-
-
-_WALKS = {
-    # A scene that wants a τ further from its own needs more iterations than it has.
-    "learned": Walk(1.0, 1.7, range(-3, 11)),
-    # No resolved scene wants less than a third, at any exposure.
-    "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
-    # Below 5 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
-    "points": Walk(5.0, 3.0, range(6), proof=4.0),
-}
-_AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
-# By the number of axes. The blurred fit settles long before the scene, except around very bright stars.
-_TRIAL = {2: Limits(0.02, 400), 3: Limits(0.02, 120)}
-_FINALIST = {2: Limits(0.005, 400), 3: Limits(0.005, 80)}
+_LOWEST = {"learned": -3}  # Steps of a rival. A scene that wants less τ is beyond a layer's few iterations.
+_FINALIST = {2: Limits(0.005, 400), 3: Limits(0.005, 80)}  # By the number of axes.
 _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
@@ -57,36 +36,21 @@ _FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or
 _FLAT_CAUTION = 1.2  # As that of a walk, on such scenes.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
 _LEVEL = -0.5  # A tie. On flat shapes it can hide a gain of several decibels for AITV.
-_WARY = 1.15  # The deep model loses more by being told too little noise than too much.
-_RETOLD = 0.6, 1.3
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
-class Trial(NamedTuple):
-    member: Member
-    residual: Tensor
-    progress: Progress
-    excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
-    chi2: float  # Of the fit to those counts.
-
-
-def first_guess(solver: Solver, kind: str) -> Member:
-    return Member(kind, solver.natural_tau(kind) * _WALKS.get(kind, _AITV_WALK).first)
-
-
-@dataclass(frozen=True)
 class Search:
-    solver: Solver
-    holdout: Holdout
+    def __init__(self, solver: Solver, holdout: Holdout) -> None:
+        self.solver, self.holdout, self.tuner = solver, holdout, Tuner(solver, holdout)
 
     def blend(self, advance: Callable[[float], None]) -> tuple[Member, ...]:
         """The members to use, the heaviest first."""
         wish = self.solver.setup.regulariser
         if len(self.holdout) < _FEWEST_SCORED:
-            return (self.first(wish if wish in KINDS else "local"),)
+            return (first_guess(self.solver, wish if wish in KINDS else "local"),)
         if wish in KINDS:
-            return (self._tuned(self.first(wish)).member,)
-        smooth = self._tuned(self.first("smooth"))
+            return (self.tuner.tuned(wish).member,)
+        smooth = self.tuner.tuned("smooth")
         advance(0.5)
         rivals = self._rivals(smooth)
         advance(0.7)
@@ -104,7 +68,7 @@ class Search:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
         if len(self.holdout) < _FEWEST_SCORED:
             return 0.0
-        sharper, plain = (self._with(alpha=alpha)._trial(leader).residual for alpha in (0.5, 0.0))
+        sharper, plain = (self.tuner.solving_with(alpha=alpha).trial(leader).residual for alpha in (0.5, 0.0))
         return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
 
     def _rivals(self, smooth: Trial) -> list[Trial]:
@@ -116,10 +80,9 @@ class Search:
             kinds = ["local"]
         else:
             kinds = ["deep", "learned"] if blurred else ["deep"]
-        rivals = [self._tuned(self.first(kind)) for kind in kinds]
-        return [
-            t for t in rivals if not blurred or self.holdout.lead(t.residual, smooth.residual) > _TRAILING
-        ]
+        rivals = [self.tuner.tuned(kind, _LOWEST.get(kind)) for kind in kinds]
+        lead = self.holdout.lead
+        return [t for t in rivals if not blurred or lead(t.residual, smooth.residual) > _TRAILING]
 
     def _mixed(self, smooth: Trial, rivals: list[Trial]) -> tuple[tuple[Member, ...], Tensor]:
         """The best blend that keeps the flux, and its residuals. Quarters are too coarse to overfit."""
@@ -133,11 +96,11 @@ class Search:
         denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
         if denoising and self.solver.typical.grain > _GRAINY and smooth.chi2 < rivals[0].chi2:
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
+            # That can only favour the rougher fit.
             best = max(faithful, key=lambda w: w[0])
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
-        return tuple(sorted(members, key=lambda m: -m.weight)), torch.from_numpy(best) @ torch.stack(
-            residuals
-        )
+        residual = torch.from_numpy(best) @ torch.stack(residuals)
+        return tuple(sorted(members, key=lambda m: -m.weight)), residual
 
     def _edges(self, best: Tensor, tried: list[Trial], margin: float) -> Member | None:
         """AITV, if the scene is flat shapes and it leads the `best` residuals by `margin`.
@@ -146,9 +109,9 @@ class Search:
         """
         if self.solver.setup.ndim == 3 or not _mostly_lit(self.holdout.shown):
             return None
-        first = self.first("local")
+        first = first_guess(self.solver, "local")
         edges = next((trial for trial in tried if trial.member.kind == "local"), None)
-        edges = edges or self._tuned(first, walk=_AITV_WALK._replace(steps=range(_AITV_WALK.steps.stop)))
+        edges = edges or self.tuner.tuned("local", lowest=0)
         if edges.member.tau < _FLAT * first.tau or self.holdout.lead(edges.residual, best) < margin:
             return None
         return edges.member._replace(tau=_FLAT_CAUTION * edges.member.tau)
@@ -157,73 +120,18 @@ class Search:
         """The trial for stars, if the data show some. Spots shrunk to points would be confidently wrong."""
         if roughness.compact_share(smooth.progress.state) < _FEW_POINTS:
             return None
-        member, start, setup = self.first("points"), smooth.progress.afresh(), self.solver.setup
+        member, start, setup = first_guess(self.solver, "points"), smooth.progress.afresh(), self.solver.setup
         member = member._replace(tau=max(member.tau, smooth.member.tau))
-        early, lead = self._trial(member, start), self.holdout.lead
+        early, lead = self.tuner.trial(member, start), self.holdout.lead
         if lead(early.residual, smooth.residual) < 0:
             return None
-        sharp = self._trial(member, early.progress, _FINALIST[setup.ndim])
+        sharp = self.tuner.trial(member, early.progress, _FINALIST[setup.ndim])
         if lead(sharp.residual, best) < 0 or lead(sharp.residual, smooth.residual) < _CLEAR:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
-        resolved = self._with(setup=replace(setup, psf=wider))._trial(member, sharp.progress)
-        return None if lead(sharp.residual, resolved.residual) < 0 else self._tuned(member, sharp)
-
-    def first(self, kind: str) -> Member:
-        return first_guess(self.solver, kind)
-
-    def _with(self, **changes: object) -> "Search":
-        return replace(self, solver=replace(self.solver, **changes))  # type: ignore[arg-type]
-
-    def _trial(self, member: Member, start: Progress | None = None, limits: Limits | None = None) -> Trial:
-        limits = limits or _TRIAL[self.solver.setup.ndim]
-        fit = self.solver.fit(
-            self.holdout.shown, member, limits=limits, start=start, saturated=self.holdout.saturated
-        )
-        shown = self.holdout.shown
-        excess, light = (
-            shown.mean(x).sum().item() for x in (fit.mean - shown.counts, shown.counts - shown.background)
-        )
-        chi2 = shown.mean((fit.mean - shown.counts).square() / shown.variance(fit.mean).clamp(min=0.1)).mean()
-        residual = self.holdout.residual(fit.mean)
-        return Trial(member, residual, fit.progress, excess / max(abs(light), 1e-30), chi2.item())
-
-    def _told(self, member: Member) -> Trial:
-        """The deep model is best told the true noise. If that is correlated, it was measured only roughly.
-
-        Then the noise that the model finds to remove says more: on rough ground, it is far less.
-        """
-        trial = self._trial(member)
-        if not self.holdout.shown.correlated():
-            return trial
-        factor = float(np.clip(_WARY * trial.chi2, *_RETOLD))
-        return self._trial(member._replace(tau=factor * member.tau))
-
-    def _tuned(self, member: Member, first: Trial | None = None, walk: Walk | None = None) -> Trial:
-        """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
-        if member.kind == "deep":
-            return self._told(member)
-        walk, at, best = walk or _WALKS.get(member.kind, _AITV_WALK), 0, first or self._trial(member)
-        tried = {0: best.residual}
-        for stride in (1, -1):
-            while (step := at + stride) in walk.steps and step not in tried:
-                trial = self._trial(member._replace(tau=member.tau * walk.ratio**step), best.progress)
-                tried[step] = trial.residual
-                if self.holdout.lead(trial.residual, best.residual) <= walk.proof:
-                    break
-                at, best = step, trial
-        x, residual = 0.0, best.residual
-        if {at - 1, at + 1} <= tried.keys():
-            below, here, above = (
-                self.holdout.comparable([tried[at + k] for k in (-1, 0, 1)]).square().mean(1).tolist()
-            )
-            x = float(np.clip((below - above) / max(2 * (below - 2 * here + above), 1e-30), -0.5, 0.5))
-            residual = (
-                x * (x - 1) / 2 * tried[at - 1] + (1 - x * x) * residual + x * (x + 1) / 2 * tried[at + 1]
-            )
-        factor = walk.ratio ** (at + x) * (1.0 if self.solver.setup.psf is None else walk.caution)
-        return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
+        resolved = self.tuner.solving_with(setup=replace(setup, psf=wider)).trial(member, sharp.progress)
+        return None if lead(sharp.residual, resolved.residual) < 0 else self.tuner.walked(sharp)
 
 
 def _mostly_lit(seen: Measurement) -> bool:

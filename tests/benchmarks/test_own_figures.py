@@ -43,7 +43,7 @@ def folder(tmp_path):
 @pytest.mark.parametrize(
     ("module", "arguments", "last"),
     [
-        (speed, "--quick", "restore without"),
+        (speed, "--quick", "nbadmm demo"),
         (waiting, "plane series volumes race stack --quick", "a large stack"),
         (memory, "--quick", "training"),
         (learning, "{}/bsds --quick", "pretrained gains"),

@@ -117,6 +117,17 @@ def test_another_pixel_size_is_resampled_along_its_own_axes(chosen):
         assert error(psf, (1, 1.2, 1.2)) < 1e-3 and "0.04 × 0.04" in said and "was resampled" in said
 
 
+@pytest.mark.parametrize("planes", [3, 4])
+def test_planes_that_a_writer_marked_as_colour_are_depth(chosen, planes):
+    save("in.tif", np.ones((5, 24, 24)), "ZYX")
+    stack = spot((planes, 9, 9), (planes // 2, 4, 4), (1, 1.2, 1.2)).astype(np.float32)
+    tifffile.imwrite(
+        "psf.tif", stack, photometric="rgb", planarconfig="separate", metadata=None, software="x"
+    )
+    psf, _ = chosen("in.tif --psf psf.tif")
+    np.testing.assert_allclose(psf / psf.sum(), stack / stack.sum(), atol=1e-6)
+
+
 def test_a_writers_default_pixel_size_is_not_believed(chosen):
     save("in.tif", FLAT, "YX")
     save("psf.tif", gaussian(9, 1), "YX", pixel=1)

@@ -1,0 +1,106 @@
+"""Finding the τ at which one kind of regularisation best predicts what was held out."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from nbadmm_torch._iteration.converge import Limits, Progress
+from nbadmm_torch._restoration.holdout import Holdout
+from nbadmm_torch._restoration.members import Member, Solver
+
+
+class Walk(NamedTuple):
+    """How the τ of one kind is searched, in multiples of its natural value."""
+
+    first: float
+    ratio: float  # Between neighbouring trials.
+    steps: range
+    caution: float = 1.0  # The τ that is best for a deblurred scene, over that which is best for its blur.
+    proof: float = 0.0  # The lead, in standard errors, that a step must show.
+
+
+_WALKS = {
+    # No resolved scene wants less than a third, at any exposure.
+    "smooth": Walk(1.5, 3.0, range(-2, 8), caution=2.5),
+    # Below 5 it takes noise for stars, and above it loses the faintest. Hidden pixels hardly mind either.
+    "points": Walk(5.0, 3.0, range(6), proof=4.0),
+}
+_AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
+# By the number of axes. The blurred fit settles long before the scene, except around very bright stars.
+_TRIAL = {2: Limits(0.02, 400), 3: Limits(0.02, 120)}
+_WARY = 1.15  # The deep model loses more by being told too little noise than too much.
+_RETOLD = 0.6, 1.3  # The range of the factor on the variance that it is told.
+_LEAST_VARIANCE = 0.1  # Counts², so that stray photons in the dark do not make χ².
+
+
+class Trial(NamedTuple):
+    member: Member
+    residual: Tensor
+    progress: Progress
+    excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
+    chi2: float  # Of the fit to those counts.
+
+
+def first_guess(solver: Solver, kind: str) -> Member:
+    return Member(kind, solver.natural_tau(kind) * _WALKS.get(kind, _AITV_WALK).first)
+
+
+@dataclass(frozen=True)
+class Tuner:
+    solver: Solver
+    holdout: Holdout
+
+    def solving_with(self, **changes: Any) -> "Tuner":
+        return Tuner(replace(self.solver, **changes), self.holdout)
+
+    def trial(self, member: Member, start: Progress | None = None, limits: Limits | None = None) -> Trial:
+        shown, limits = self.holdout.shown, limits or _TRIAL[self.solver.setup.ndim]
+        fit = self.solver.fit(shown, member, limits=limits, start=start, saturated=self.holdout.saturated)
+        misfit = fit.mean - shown.counts
+        squares = misfit.square() / shown.variance(fit.mean).clamp(min=_LEAST_VARIANCE)
+        excess, light, chi2 = (
+            shown.mean(x).mean().item() for x in (misfit, shown.counts - shown.background, squares)
+        )
+        residual = self.holdout.residual(fit.mean)
+        return Trial(member, residual, fit.progress, excess / max(abs(light), 1e-30), chi2)
+
+    def tuned(self, kind: str, lowest: int | None = None) -> Trial:
+        """The best of a kind, going no further down than the step `lowest`."""
+        first = self.trial(first_guess(self.solver, kind))
+        return self._retold(first) if kind == "deep" else self.walked(first, lowest)
+
+    def walked(self, first: Trial, lowest: int | None = None) -> Trial:
+        """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
+        member, at, best = first.member, 0, first
+        walk, tried = _WALKS.get(member.kind, _AITV_WALK), {0: first.residual}
+        steps = walk.steps if lowest is None else range(lowest, walk.steps.stop)
+        for stride in (1, -1):
+            while (step := at + stride) in steps and step not in tried:
+                trial = self.trial(member._replace(tau=member.tau * walk.ratio**step), best.progress)
+                tried[step] = trial.residual
+                if self.holdout.lead(trial.residual, best.residual) <= walk.proof:
+                    break
+                at, best = step, trial
+        x, residual = 0.0, best.residual
+        if {at - 1, at + 1} <= tried.keys():
+            x, residual = self._vertex(tried[at - 1], residual, tried[at + 1])
+        factor = walk.ratio ** (at + x) * (1.0 if self.solver.setup.psf is None else walk.caution)
+        return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
+
+    def _vertex(self, below: Tensor, here: Tensor, above: Tensor) -> tuple[float, Tensor]:
+        """Of the parabola through the scores of three neighbouring trials, and the residuals there."""
+        a, b, c = self.holdout.comparable([below, here, above]).square().mean(1).tolist()
+        x = float(np.clip((a - c) / max(2 * (a - 2 * b + c), 1e-30), -0.5, 0.5))
+        return x, x * (x - 1) / 2 * below + (1 - x * x) * here + x * (x + 1) / 2 * above
+
+    def _retold(self, first: Trial) -> Trial:
+        """The deep model is best told the true noise. If that is correlated, it was measured only roughly.
+
+        Then the noise that the model finds to remove says more: on rough ground, it is far less.
+        """
+        if not self.holdout.shown.correlated():
+            return first
+        factor = float(np.clip(_WARY * first.chi2, *_RETOLD))
+        return self.trial(first.member._replace(tau=factor * first.member.tau))
