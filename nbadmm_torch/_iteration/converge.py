@@ -64,11 +64,10 @@ def converge(
     def drawn(state: State) -> Problem:
         return _convex(state, redraw(state, problem))
 
-    state, logs = State(*(part.clone() for part in start.state)), start.log_penalties
-    del start  # It is several images large, and may be the caller's last use of them.
+    state = State(*(part.clone() for part in start.state))
     before, current = State(*map(torch.empty_like, state)), drawn(state)
-    first, cold = _first_penalties(state, current), logs is None
-    logs = first if logs is None else logs
+    first = _first_penalties(state, current)
+    logs = first if start.log_penalties is None else start.log_penalties
     updates, ones = updates_for(backend, problem), torch.ones_like(logs[None, :, 0])
     for done in itertools.count(1):
         taken = min(done * _ROUND, limits.iterations)
@@ -76,7 +75,7 @@ def converge(
         steps = [rates._replace(relaxation=_RELAXATION)] * (taken - (done - 1) * _ROUND)
         for kept, part in zip(before, state, strict=True):
             kept.copy_(part)
-        if done == 1 and cold:  # Maps drawn from a smoothed start are soon outdated.
+        if done == 1 and start.log_penalties is None:  # Maps drawn from a smoothed start are soon outdated.
             state, steps = run(state, current, steps[:_EARLY], updates, False), steps[_EARLY:]
             current = drawn(state)
         state = run(state, current, steps, updates, False)

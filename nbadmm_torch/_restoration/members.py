@@ -94,9 +94,8 @@ class Solver:
                 bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
             redraw = functools.partial(_redrawn, member.kind, scale, bounds)
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
-            progress = converge(
-                start or self._start(seen, scale, problem), problem, redraw, self.alpha, limits
-            )
+            start = start or self._start(seen, scale, problem)
+            progress = converge(start, problem, redraw, self.alpha, limits)
         scene, crop = progress.state.scene(), problem.grid.crop
         return Fit(crop(scene), seen.expected(crop(problem.blur(scene)).relu()), progress)
 

@@ -21,7 +21,7 @@ Span = tuple[slice | np.ndarray, slice, slice]  # What a tile reads, the part it
 
 
 def usual_tile(shape: tuple[int, ...]) -> int:
-    return 1024 if len(shape) == 2 else 256 if shape[0] <= _THIN else 160
+    return 1024 if len(shape) == 2 else 208 if shape[0] <= _THIN else 160
 
 
 def solve(recipe: Recipe, frame: Frame, advance: Callable[[float], None]) -> Rendering:
