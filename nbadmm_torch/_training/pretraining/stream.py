@@ -96,7 +96,7 @@ class Stream:
         if len(shape) == 3:
             return self._library.scene(one_of(_VOLUMES), shape)
         terrain = detector.kind == "speckle" and chance(0.6)
-        shares = _PLANES | {"photo": 100 if blurred else 40, "leaves": 10}
+        shares = _PLANES | ({"photo": 100, "spots": 25} if blurred else {"photo": 40}) | {"leaves": 10}
         kind = one_of({"photo": 4, "leaves": 3, "em": 2} if terrain else shares)
         scene = self._library.scene(kind, shape)
         if terrain:  # As radar sees it: a wide range, fine texture and bright reflectors.
