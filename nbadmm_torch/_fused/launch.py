@@ -5,7 +5,7 @@ the first of those. Its backward pass returns the gradients of at least the `nee
 memory of its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,7 @@ Gradients = list[Tensor | None]
 # Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
 # at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
 # dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-_LARGEST_KEPT = 31 << 20
-np.empty(_LARGEST_KEPT, np.uint8)
-_PIECE = 1 << 20  # Bytes of a larger FFT that are transformed at once.
+np.empty(31 << 20, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors, weight: Tensor | None = None, relaxation: float = 1.0) -> None:
@@ -71,21 +69,11 @@ def linear(inputs: Tensors, outputs: Tensors, _: Stencil) -> None:
     # NumPy asks the system for huge pages, so a large new array costs no more than a reused one.
     packed = torch.from_numpy(np.empty(data_target.shape, _array(otf).dtype))
     linear_kernels.pack(_array(data_target).ravel(), _array(prior_target).ravel(), _parts(packed).ravel())
-    packed = _transformed(packed, torch.fft.fftn, "backward")
+    axes = tuple(range(1, packed.ndim))
+    packed = torch.fft.fftn(packed, dim=axes).contiguous()
     linear_kernels.divide(_parts(packed), packed.shape[-2], _parts(otf), _rows(laplacian), _array(rates))
-    packed = _transformed(packed, torch.fft.ifftn, "forward")
+    packed = torch.fft.ifftn(packed, dim=axes, norm="forward")
     linear_kernels.unpack(*(_array(output).ravel() for output in outputs), _parts(packed).ravel())
-
-
-def _transformed(images: Tensor, transform: Callable[..., Tensor], norm: str) -> Tensor:
-    """A result too large for the allocator to keep is made piece by piece, in the place of `images`."""
-    axes = tuple(range(1, images.ndim))
-    if images.nbytes < _LARGEST_KEPT:
-        return transform(images, dim=axes, norm=norm).contiguous()
-    for across, along in ((1, axes[1:]), (2, axes[:1])):
-        for piece in images.chunk(images.nbytes // _PIECE + 1, across):
-            piece.copy_(transform(piece, dim=along, norm=norm))
-    return images
 
 
 def linear_backward(

@@ -38,12 +38,7 @@ def two_threads():
         ((1, 2, 3, 65), (1, 2, 3)),
     ],
 )
-@pytest.mark.parametrize("transforms", ["whole", "in pieces"])
-def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, boundary, transforms):
-    if transforms == "in pieces":
-        monkeypatch.setattr(launch, "_LARGEST_KEPT", 0)
-        monkeypatch.setattr(launch, "_PIECE", 3000)
-
+def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
     def leaf(low, high):
         return (low + (high - low) * torch.rand(shape, dtype=torch.float64)).requires_grad_()
 
@@ -65,14 +60,6 @@ def test_values_and_gradients_equal_the_torch_paths(monkeypatch, shape, window, 
         leaves = [counts, *fields.values(), *layer.parameters()]
         results.append([image, *torch.autograd.grad((image * weight).sum(), leaves)])
     torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
-
-
-def test_whole_and_piecewise_transforms_agree_in_inference(monkeypatch):
-    layer, counts = nb.NBADMM(PSF, 10, learn=(), boundary="periodic"), measured()
-    expected = layer(counts)
-    monkeypatch.setattr(launch, "_LARGEST_KEPT", 0)
-    monkeypatch.setattr(launch, "_PIECE", 3000)
-    torch.testing.assert_close(layer(counts), expected, atol=2e-3, rtol=0)
 
 
 def test_threads_change_nothing(two_threads):
