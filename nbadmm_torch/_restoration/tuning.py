@@ -98,9 +98,11 @@ class Tuner:
     def _retold(self, first: Trial) -> Trial:
         """The deep model is best told the true noise. If that is correlated, it was measured only roughly.
 
-        Then the noise that the model finds to remove says more: on rough ground, it is far less.
+        Under speckle, the noise that the model finds to remove says more: on rough ground, it is far less.
         """
-        if not self.holdout.shown.correlated():
+        shown = self.holdout.shown
+        if not shown.correlated():
             return first
-        factor = float(np.clip(_WARY * first.chi2, *_RETOLD))
+        speckled = shown.phi.mean().item() * self.solver.typical.level.item() > 1
+        factor = float(np.clip(_WARY * first.chi2, *_RETOLD)) if speckled else _RETOLD[1]
         return self.trial(first.member._replace(tau=factor * first.member.tau))
