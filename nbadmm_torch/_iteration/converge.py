@@ -30,7 +30,7 @@ _LEAST_SIGN = -7.0  # The same of the sign penalty over the edge penalty. When i
 _LIGHT = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
 _LIGHT_FIRST = 0.6  # The share of a run that this may take. The dark needs the rest.
 _LONG = 750  # Iterations. A longer limit gives it no more.
-_STEADYING = 25  # Rounds after which the knee follows the scene ever more slowly, so that they cannot cycle.
+_STEADYING = 25  # Rounds after which a map follows the scene ever more slowly, so that they cannot cycle.
 # With α > 0 the prior is not convex. As in the paper, it settles only under a penalty that keeps growing.
 _FREE_ROUNDS, _GROWTH = 10, 0.3
 _NOISE_SHARE = 10.0  # The fit may be this many tolerances from settled, in units of the noise.
@@ -95,10 +95,17 @@ def converge(
         new[:, 2] = new[:, 2].maximum(new[:, 1] + _LEAST_SIGN)
         for dual, carry in zip(state[2:], (logs - new).exp().unbind(1), strict=True):
             dual.mul_(per_image(carry, state.image))
-        logs, knee, current = new, current.knee, drawn(state)
-        if done >= _STEADYING and knee is not None and current.knee is not None:
-            current = current._replace(knee=knee.lerp(current.knee, (_STEADYING / (done + 1)) ** 2))
+        logs, last, current = new, current, drawn(state)
+        if done >= _STEADYING:
+            current = _steadied(last, current, (_STEADYING / (done + 1)) ** 2)
     return Progress(state, logs, taken, converged)
+
+
+def _steadied(last: Problem, new: Problem, share: float) -> Problem:
+    """Only a `share` of the way to the new knee or, if there is none, to the new τ."""
+    if last.knee is None or new.knee is None:
+        return new._replace(tau=last.tau.lerp(new.tau, share))
+    return new._replace(knee=last.knee.lerp(new.knee, share))
 
 
 def _convex(state: State, problem: Problem) -> Problem:

@@ -80,6 +80,7 @@ def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: 
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + start_width(scale, shown.ndim)
     mean = shown.expected(smoothed(shown, width, solver.setup.geometry.boundary).relu())
-    noise = shown.variance(mean).sqrt().clamp(min=1)
+    variance = shown.variance(mean)
+    noise = variance.sqrt().clamp(min=1)
     usual = scale.noise * solver.setup.shares**0.5  # Of a whole pixel of the detector.
-    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * usual, noise)), noise)
+    return holdout.in_units_of(noise.maximum(per_image(_BRIGHT * usual, noise)), variance)

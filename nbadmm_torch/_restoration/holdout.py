@@ -25,8 +25,9 @@ class Holdout:
     saturated: Tensor  # Of what is shown.
     where: Tensor  # The flat indices of the pixels that are scored.
     truth: Tensor  # Their counts, with noise independent of that in `shown`.
+    share: float = 1.0  # Of a pixel's photons, that its `truth` rests on.
     unit: Tensor | float = 1.0  # Of their residuals.
-    noise: Tensor | float = 1.0  # In that unit.
+    noise: Tensor | float = 1.0  # Of `truth`, in that unit.
 
     def __len__(self) -> int:
         return len(self.where)
@@ -34,8 +35,10 @@ class Holdout:
     def residual(self, mean: Tensor) -> Tensor:
         return ((mean.flatten()[self.where] - self.truth) / self.unit).cpu().double()
 
-    def in_units_of(self, unit: Tensor, noise: Tensor) -> "Holdout":
-        unit, noise = unit.flatten()[self.where], noise.flatten()[self.where]
+    def in_units_of(self, unit: Tensor, variance: Tensor) -> "Holdout":
+        """`variance` is that of the counts. However dark they are, one held-out photon is no surprise."""
+        unit, variance = unit.flatten()[self.where], variance.flatten()[self.where]
+        noise = (self.share * variance).sqrt().clamp(min=1) / self.share
         return replace(self, unit=unit, noise=(noise / unit).cpu())
 
     def comparable(self, residuals: Sequence[Tensor]) -> Tensor:
@@ -81,7 +84,8 @@ def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlatio
     up = torch.where(down > 0, variance / down, 0)
     nudge = torch.where(_uniform(seen, correlation) * (up + down) < up, -down, up)
     rest = seen.counts - nudge / odds
-    return _scoring(seen, replace(seen, counts=seen.counts + nudge), saturated, ~saturated, rest)
+    shown = replace(seen, counts=seen.counts + nudge)
+    return replace(_scoring(seen, shown, saturated, ~saturated, rest), share=_SHARE)
 
 
 def _scoring(

@@ -28,6 +28,7 @@ WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
 _MOST_TOLD = 0.5  # Told of a stronger correlation, it takes filaments in wide-field frames for noise.
+_SCANT = 0.5  # The grain from which the likelihood's weights let smoothing take several percent of the light.
 _PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
 
@@ -65,6 +66,16 @@ class Solver:
             return layer.base_tau.float().mean().item() / self.unit
         return self._unit(kind, self.typical).item()
 
+    def conserves(self, kind: str) -> bool:
+        """Whether a converging kind gives up the likelihood's weights to keep the flux.
+
+        Deblurring needs them for sharp sources, and to hold the dark at zero over a background.
+        """
+        if self.setup.psf is None:
+            return kind != "uniform"
+        scant = self.typical.grain.item() > _SCANT and self.typical.dilution.item() < roughness.DILUTE
+        return scant and kind == "smooth"
+
     @torch.no_grad()
     def fit(
         self,
@@ -92,7 +103,7 @@ class Solver:
             bounds = None
             if saturated.any():
                 bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
-            redraw = functools.partial(_redrawn, member.kind, scale, bounds)
+            redraw = functools.partial(_redrawn, member.kind, self.conserves(member.kind), scale, bounds)
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
             start = start or self._start(seen, scale, problem)
             progress = converge(start, problem, redraw, self.alpha, limits)
@@ -136,18 +147,16 @@ def start_width(scale: Scale, ndim: int) -> Tensor:
     return Defaults.of(scale, ndim, _PHOTOGRAPHIC).start_width
 
 
-def _redrawn(kind: str, scale: Scale, bounds: Tensor | None, state: State, problem: Problem) -> Problem:
+def _redrawn(
+    kind: str, conserving: bool, scale: Scale, bounds: Tensor | None, state: State, problem: Problem
+) -> Problem:
     if bounds is not None:
         exceeded = bounds & (problem.binned(state.blurred) + problem.background > problem.counts)
         problem = problem._replace(counts=problem.counts.masked_fill(exceeded, -1))
     state, even = evened(state, problem)
     maps = _REDRAWS[kind](state, even, scale)
     problem = problem._replace(tau=maps.tau, knee=maps.knee)
-    return (
-        roughness.conserving(state, problem, even, scale)
-        if problem.otf is None and kind != "uniform"
-        else problem
-    )
+    return roughness.conserving(state, problem, even, scale) if conserving else problem
 
 
 @functools.cache

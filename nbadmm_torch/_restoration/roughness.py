@@ -18,7 +18,7 @@ _KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops an
 _DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
 _PEDESTAL = 10.0  # Times the counts. Any height has the same fixed points, but a low one oscillates.
 _HAZE = 0.2  # Of the background's noise. Much more would take the faintest stars too.
-_DILUTE = 1.1  # The dilution from which the background is taken as given.
+DILUTE = 1.1  # The dilution from which the background is taken as given.
 _BLOCK = 32  # Pixels: far wider than a star.
 _FREE = 36.0  # On the variance of a sky that f ≥ 0 does not hold, so that six times the haze is flattened.
 _COMPACT = 1.3  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
@@ -49,7 +49,7 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     """
     scene, blurred = state.scene(), state.blurred.relu()
     noise = _noise(_cells(blurred), problem, scale)
-    free = per_image(scale.dilution < _DILUTE, scene)
+    free = per_image(scale.dilution < DILUTE, scene)
     glow = _glow(blurred) * free if free.any() else 0.0
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
     excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
@@ -65,7 +65,7 @@ def compact_share(state: State) -> float:
 
 
 def conserving(state: State, problem: Problem, even: Problem, scale: Scale) -> Problem:
-    """For no blur: the same balance at each pixel, with the variance moved from the likelihood into τ.
+    """The same balance at each pixel, with the variance moved from the likelihood into τ.
 
     Smoothing then moves light between neighbours, where under the likelihood's weights it would lose some.
     The data term is least squares, which a weighted Poisson likelihood becomes on a high pedestal.

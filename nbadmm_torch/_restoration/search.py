@@ -28,7 +28,6 @@ _FEWEST_SCORED = 30
 _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
 _FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
-_DARK = 0.1  # Mean counts. Below this a rival's haze, of up to 0.02 counts, would be much of the light.
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
 _FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would only repeat "smooth".
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
@@ -61,8 +60,12 @@ class Search:
             members, residual = (points.member,), points.residual
         # A blend with a layer is total variation already, so a tie will do, unless few patches gave it.
         steady = rivals and not points and not self.holdout.shown.correlated()
-        edges = self._edges(residual, rivals, _LEVEL if steady else _CLEAR)
-        return members if edges is None else (edges,)
+        edges = self._edges(smooth, residual, rivals, _LEVEL if steady else _CLEAR)
+        if edges is not None:
+            return (edges,)
+        return tuple(
+            self.tuner.heedful(m, smooth) if m.kind == "smooth" and m.weight >= 0.5 else m for m in members
+        )
 
     def alpha(self, leader: Member) -> float:
         """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
@@ -74,9 +77,7 @@ class Search:
     def _rivals(self, smooth: Trial) -> list[Trial]:
         """What may be blended with `smooth`."""
         blurred = self.solver.setup.psf is not None
-        if self.solver.typical.level.item() < _DARK:
-            kinds = [] if blurred else ["local"]  # Only without blur does it keep the flux.
-        elif self.solver.setup.regulariser == "classical":
+        if self.solver.setup.regulariser == "classical":
             kinds = ["local"]
         else:
             kinds = ["deep", "learned"] if blurred else ["deep"]
@@ -102,7 +103,7 @@ class Search:
         residual = torch.from_numpy(best) @ torch.stack(residuals)
         return tuple(sorted(members, key=lambda m: -m.weight)), residual
 
-    def _edges(self, best: Tensor, tried: list[Trial], margin: float) -> Member | None:
+    def _edges(self, smooth: Trial, best: Tensor, tried: list[Trial], margin: float) -> Member | None:
         """AITV, if the scene is flat shapes and it leads the `best` residuals by `margin`.
 
         It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
@@ -112,7 +113,10 @@ class Search:
         first = first_guess(self.solver, "local")
         edges = next((trial for trial in tried if trial.member.kind == "local"), None)
         edges = edges or self.tuner.tuned("local", lowest=0)
-        if edges.member.tau < _FLAT * first.tau or self.holdout.lead(edges.residual, best) < margin:
+        lead = self.holdout.lead
+        if edges.member.tau < _FLAT * first.tau or lead(edges.residual, best) < margin:
+            return None
+        if lead(edges.residual, smooth.residual) < _SIGNIFICANT:
             return None
         return edges.member._replace(tau=_FLAT_CAUTION * edges.member.tau)
 

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from nbadmm_torch._iteration.converge import Limits, Progress
+from nbadmm_torch._ops.blur import blur
 from nbadmm_torch._restoration.holdout import Holdout
 from nbadmm_torch._restoration.members import Member, Solver
 
@@ -32,6 +33,8 @@ _AITV_WALK = Walk(1.0, 1.7, range(-10, 11))
 _TRIAL = {2: Limits(0.02, 400), 3: Limits(0.02, 120)}
 _WARY = 1.15  # The deep model loses more by being told too little noise than too much.
 _RETOLD = 0.6, 1.3  # The range of the factor on the variance that it is told.
+_SOURCE = 5.5  # The signal-to-noise ratio of a source in the misfit. Noise alone stays below 5.
+_HINT = 3.5  # The least that such a source shows under the best τ, before any caution.
 _LEAST_VARIANCE = 0.1  # Counts², so that stray photons in the dark do not make χ².
 
 
@@ -39,6 +42,7 @@ class Trial(NamedTuple):
     member: Member
     residual: Tensor
     progress: Progress
+    mean: Tensor  # The expected counts.
     excess: float  # Of the fit's flux over the counts that it was shown, as a share of their light.
     chi2: float  # Of the fit to those counts.
 
@@ -64,7 +68,7 @@ class Tuner:
             shown.mean(x).mean().item() for x in (misfit, shown.counts - shown.background, squares)
         )
         residual = self.holdout.residual(fit.mean)
-        return Trial(member, residual, fit.progress, excess / max(abs(light), 1e-30), chi2)
+        return Trial(member, residual, fit.progress, fit.mean, excess / max(abs(light), 1e-30), chi2)
 
     def tuned(self, kind: str, lowest: int | None = None) -> Trial:
         """The best of a kind, going no further down than the step `lowest`."""
@@ -86,8 +90,32 @@ class Tuner:
         x, residual = 0.0, best.residual
         if {at - 1, at + 1} <= tried.keys():
             x, residual = self._vertex(tried[at - 1], residual, tried[at + 1])
-        factor = walk.ratio ** (at + x) * (1.0 if self.solver.setup.psf is None else walk.caution)
+        factor = walk.ratio ** (at + x) * (1.0 if self.solver.conserves(member.kind) else walk.caution)
         return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
+
+    def heedful(self, member: Member, best: Trial) -> Member:
+        """`member` with less τ, if that keeps a source which it would smooth away.
+
+        An empty sky asks for any amount, and too few hidden pixels fall on a lone star to object.
+        """
+        if self.holdout.shown.correlated() or self._missed(best) < _HINT:
+            return member
+        for step in range(4):
+            best = self.trial(member._replace(tau=member.tau / 3**step), best.progress)
+            if self._missed(best) < _SOURCE:
+                return best.member
+        return member
+
+    def _missed(self, trial: Trial) -> float:
+        """The signal-to-noise ratio of the clearest point source that a trial leaves in its misfit."""
+        shown, psf = self.holdout.shown, self.solver.setup.detected_psf()
+        assert psf is not None
+        psf = psf.to(shown.counts).flip(tuple(range(psf.ndim)))
+        weight = 1 / shown.variance(trial.mean).clamp(min=1)  # One photon in the dark is no source.
+        weight = weight if shown.mask is None else weight * shown.mask
+        noise = (blur(weight, psf.square()) * psf.square().sum()).sqrt()
+        signal = blur((shown.counts - trial.mean) * weight, psf)
+        return (signal / noise.clamp(min=0.01 * noise.max())).max().item()
 
     def _vertex(self, below: Tensor, here: Tensor, above: Tensor) -> tuple[float, Tensor]:
         """Of the parabola through the scores of three neighbouring trials, and the residuals there."""

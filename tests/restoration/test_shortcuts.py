@@ -28,11 +28,14 @@ def test_patches_choose_as_well_as_the_whole(monkeypatch):
     assert part > whole - 0.15
 
 
-def test_a_lone_faint_star_on_a_sloping_sky_is_not_missed():
+@pytest.mark.parametrize(
+    ("seed", "regulariser"), [(0, "classical"), (2, "classical"), (2, "auto"), (5, "auto")]
+)
+def test_a_lone_faint_star_on_a_sloping_sky_is_not_missed(seed, regulariser):
     psf, star = scenes.moffat_psf(4, 10), np.zeros((384, 384))
     star[200, 60], sky = 3000, np.linspace(100, 115, 384)
-    counts = np.random.default_rng(0).poisson(nb.blur(star, psf).numpy() + sky)
-    image = nb.restore(counts, psf, background=sky, regulariser="classical", **POISSON).image
+    counts = np.random.default_rng(seed).poisson(nb.blur(star, psf).numpy() + sky)
+    image = nb.restore(counts, psf, background=sky, regulariser=regulariser, **POISSON).image
     assert image[ndimage.maximum_filter(star, 13) > 0].sum() == pytest.approx(3000, rel=0.15)
 
 

@@ -1,0 +1,29 @@
+"""Frames in which most pixels hold no photon."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import nbadmm_torch as nb
+from tests.scenes import PSF, psnr
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def cells(peak, psf):
+    """Soft blobs on a dim ground, and their counts."""
+    rng = np.random.default_rng(1)
+    field = ndimage.gaussian_filter(rng.normal(size=(160, 160)), 5)
+    clean = peak * (0.15 + ndimage.gaussian_filter((field > field.std()).astype(float), 1.5))
+    return clean, rng.poisson(nb.blur(clean, psf).numpy())
+
+
+@pytest.mark.parametrize(("regulariser", "behind"), [("auto", 0.5), ("classical", 1.5)])
+@pytest.mark.parametrize("psf", [None, PSF], ids=["sharp", "blurred"])
+@pytest.mark.parametrize("peak", [0.3, 1.5])
+def test_they_keep_their_flux_and_come_near_the_best_gaussian_filter(peak, psf, regulariser, behind):
+    clean, counts = cells(peak, psf)
+    image = nb.restore(counts, psf, regulariser=regulariser).image
+    filtered = (ndimage.gaussian_filter(counts.astype(float), width) for width in np.geomspace(1, 8, 12))
+    assert image.sum() == pytest.approx(counts.sum(), rel=0.04)
+    assert psnr(image, clean) > max(psnr(x, clean) for x in filtered) - behind
