@@ -102,7 +102,12 @@ def converge(
 
 
 def _steadied(last: Problem, new: Problem, share: float) -> Problem:
-    """Only a `share` of the way to the new knee or, if there is none, to the new τ."""
+    """Only a `share` of the way to the new knee or, if there is none, to the new τ. Redrawn data do alike."""
+    if new.counts is not last.counts and last.weight is not None and new.weight is not None:
+        observed = (last.counts >= 0) & (new.counts >= 0)
+        counts = last.counts.lerp(new.counts, share).where(observed, new.counts)
+        new = new._replace(counts=counts, weight=last.weight.lerp(new.weight, share))
+        new = new._replace(background=last.background.lerp(new.background, share))
     if last.knee is None or new.knee is None:
         return new._replace(tau=last.tau.lerp(new.tau, share))
     return new._replace(knee=last.knee.lerp(new.knee, share))

@@ -18,7 +18,7 @@ from nbadmm_torch._iteration.view import evened
 from nbadmm_torch._layer.module import NBADMM
 from nbadmm_torch._layer.plan import defaults_of, plan_of
 from nbadmm_torch._ops.bins import repeated
-from nbadmm_torch._restoration import roughness
+from nbadmm_torch._restoration import flux, roughness
 from nbadmm_torch._restoration.setup import Setup
 
 _REDRAWS = {f.__name__: f for f in (roughness.smooth, roughness.points, roughness.local, roughness.uniform)}
@@ -28,7 +28,9 @@ WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
 _MOST_TOLD = 0.5  # Told of a stronger correlation, it takes filaments in wide-field frames for noise.
-_SCANT = 0.5  # The grain from which the likelihood's weights let smoothing take several percent of the light.
+# The grain from which smoothing takes several percent of the light, in sparse scenes and in others.
+_SCANT: dict[flux.Keeping, float] = {flux.refunded: 0.2, flux.least_squares: 0.5}
+_SPARSE = 2.5  # The peakedness from which a scene is spots or filaments.
 _PHOTOGRAPHIC = 1  # The defaults fitted to photographs, whose τ and start also suit long runs.
 
 
@@ -66,15 +68,13 @@ class Solver:
             return layer.base_tau.float().mean().item() / self.unit
         return self._unit(kind, self.typical).item()
 
-    def conserves(self, kind: str) -> bool:
-        """Whether a converging kind gives up the likelihood's weights to keep the flux.
-
-        Deblurring needs them for sharp sources, and to hold the dark at zero over a background.
-        """
+    def keeping(self, kind: str) -> flux.Keeping | None:
+        """How a converging kind keeps the flux. Over a background, f ≥ 0 adds about what smoothing takes."""
         if self.setup.psf is None:
-            return kind != "uniform"
-        scant = self.typical.grain.item() > _SCANT and self.typical.dilution.item() < roughness.DILUTE
-        return scant and kind == "smooth"
+            return None if kind == "uniform" else flux.least_squares
+        way = flux.refunded if self.typical.peakedness > _SPARSE else flux.least_squares
+        needed = kind == "smooth" and self.typical.grain > _SCANT[way]
+        return way if needed and self.typical.dilution < roughness.DILUTE else None
 
     @torch.no_grad()
     def fit(
@@ -103,7 +103,7 @@ class Solver:
             bounds = None
             if saturated.any():
                 bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
-            redraw = functools.partial(_redrawn, member.kind, self.conserves(member.kind), scale, bounds)
+            redraw = functools.partial(_redrawn, member.kind, self.keeping(member.kind), scale, bounds)
             limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
             start = start or self._start(seen, scale, problem)
             progress = converge(start, problem, redraw, self.alpha, limits)
@@ -148,7 +148,12 @@ def start_width(scale: Scale, ndim: int) -> Tensor:
 
 
 def _redrawn(
-    kind: str, conserving: bool, scale: Scale, bounds: Tensor | None, state: State, problem: Problem
+    kind: str,
+    keeping: flux.Keeping | None,
+    scale: Scale,
+    bounds: Tensor | None,
+    state: State,
+    problem: Problem,
 ) -> Problem:
     if bounds is not None:
         exceeded = bounds & (problem.binned(state.blurred) + problem.background > problem.counts)
@@ -156,7 +161,7 @@ def _redrawn(
     state, even = evened(state, problem)
     maps = _REDRAWS[kind](state, even, scale)
     problem = problem._replace(tau=maps.tau, knee=maps.knee)
-    return roughness.conserving(state, problem, even, scale) if conserving else problem
+    return problem if keeping is None else keeping(state, problem, even, scale)
 
 
 @functools.cache

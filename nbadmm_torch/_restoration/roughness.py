@@ -16,7 +16,6 @@ from nbadmm_torch._iteration.scale import Scale
 
 _KNEE = 3.0  # Only a lone pixel is steeper. At 1, bright spots get flat tops and lose 8 dB.
 _DARKEST = 0.05  # Of the mean count. It is added to the fit, whose noise would otherwise reach zero.
-_PEDESTAL = 10.0  # Times the counts. Any height has the same fixed points, but a low one oscillates.
 _HAZE = 0.2  # Of the background's noise. Much more would take the faintest stars too.
 DILUTE = 1.1  # The dilution from which the background is taken as given.
 _BLOCK = 32  # Pixels: far wider than a star.
@@ -32,12 +31,12 @@ def uniform(state: State, problem: Problem, scale: Scale) -> Problem:
 
 def local(state: State, problem: Problem, scale: Scale) -> Problem:
     """AITV with τ over the local noise, which equalises the smoothing between dark and bright."""
-    return problem._replace(tau=problem.tau / _noise(_cells(state.blurred.relu()), problem, scale))
+    return problem._replace(tau=problem.tau / local_noise(cells(state.blurred.relu()), problem, scale))
 
 
 def smooth(state: State, problem: Problem, scale: Scale) -> Problem:
     """For resolved objects. The root of the noise is a compromise: spots want its full power, nuclei none."""
-    noise = _noise(_cells(state.blurred.relu()), problem, scale)
+    noise = local_noise(cells(state.blurred.relu()), problem, scale)
     return problem._replace(tau=noise.rsqrt_().mul_(problem.tau), knee=_knee(state.scene(), problem))
 
 
@@ -48,11 +47,11 @@ def points(state: State, problem: Problem, scale: Scale) -> Problem:
     part of the scene, and the knee counts brightness from its level.
     """
     scene, blurred = state.scene(), state.blurred.relu()
-    noise = _noise(_cells(blurred), problem, scale)
+    noise = local_noise(cells(blurred), problem, scale)
     free = per_image(scale.dilution < DILUTE, scene)
     glow = _glow(blurred) * free if free.any() else 0.0
     flux_noise = noise * per_image(scale.noise / scale.sharpness, scene)
-    excess = _cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
+    excess = cells(scene.sub(blurred, alpha=_COMPACT).relu_()).div_(flux_noise).div_(_FAINTEST)
     knee = _knee(scene.sub_(glow).relu_(), problem._replace(background=problem.background + _FREE * glow))
     return problem._replace(tau=problem.tau / excess.add_(1).mul_(noise), knee=knee)
 
@@ -64,44 +63,23 @@ def compact_share(state: State) -> float:
     return (compact / scene.sub_(scene.median()).abs_().sum()).nan_to_num().item()
 
 
-def conserving(state: State, problem: Problem, even: Problem, scale: Scale) -> Problem:
-    """The same balance at each pixel, with the variance moved from the likelihood into τ.
-
-    Smoothing then moves light between neighbours, where under the likelihood's weights it would lose some.
-    The data term is least squares, which a weighted Poisson likelihood becomes on a high pedestal.
-    Only the variance of the `even` problem moves: a pixel exposed less than its neighbours still counts less.
-    """
-    blurred, level = state.blurred.relu(), per_image(scale.level, state.image)
-    mean = blurred + problem.background
-    pedestal = _PEDESTAL * (mean.maximum(problem.counts) + level)
-    weight = (mean + pedestal) / per_image(scale.noise.square(), mean)
-    if problem.exposure is not None:
-        weight *= (_noise(blurred, even, scale) / _noise(blurred, problem, scale)).square_()
-    return problem._replace(
-        counts=torch.where(problem.counts < 0, -1, problem.counts + pedestal),
-        background=problem.background + pedestal,
-        weight=weight,
-        tau=problem.tau * _noise(_cells(blurred), even, scale).square_(),
-    )
-
-
 def _knee(scene: Tensor, problem: Problem) -> Tensor:
     """Over a background, f ≥ 0 keeps upward noise and rejects downward noise, which would leave a haze.
 
     So the knee falls away where the scene is that faint, and total variation flattens the noise.
     """
     haze = _HAZE * problem.variance(problem.background).sqrt()
-    scene = _cells(scene)
+    scene = cells(scene)
     return scene.square().div_(scene.add_(haze + torch.finfo(scene.dtype).eps)).mul_(_KNEE)
 
 
-def _noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:
+def local_noise(blurred: Tensor, problem: Problem, scale: Scale) -> Tensor:
     """The noise level at each pixel, over that of the image."""
     mean = blurred + (problem.background + _DARKEST * per_image(scale.level, blurred))
     return problem.variance(mean).sqrt_().div_(per_image(scale.noise, blurred))
 
 
-def _cells(image: Tensor) -> Tensor:
+def cells(image: Tensor) -> Tensor:
     """The mean of each square or cube of neighbours, which is where its forward differences lie."""
     for axis in range(1, image.ndim):
         image = image.roll(-1, axis).add_(image)

@@ -29,6 +29,7 @@ _SIGNIFICANT = 2.0  # Standard errors.
 _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, and would spoil a blend.
 _FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
+_ROUGHER = 0.85  # A fit's χ², over that of the deep model.
 _FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would only repeat "smooth".
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or chasing sources.
@@ -79,8 +80,10 @@ class Search:
         blurred = self.solver.setup.psf is not None
         if self.solver.setup.regulariser == "classical":
             kinds = ["local"]
+        elif blurred:
+            kinds = ["deep", "learned"]
         else:
-            kinds = ["deep", "learned"] if blurred else ["deep"]
+            kinds = ["deep", "local"] if self.solver.typical.grain > _GRAINY else ["deep"]
         rivals = [self.tuner.tuned(kind, _LOWEST.get(kind)) for kind in kinds]
         lead = self.holdout.lead
         return [t for t in rivals if not blurred or lead(t.residual, smooth.residual) > _TRAILING]
@@ -93,12 +96,14 @@ class Search:
         choices = itertools.combinations_with_replacement(range(len(trials)), 4)
         blends = [np.bincount(choice, minlength=len(trials)) / 4 for choice in choices]
         faithful = [w for w in blends if abs(w @ excess) <= abs(smooth.excess) + _FALSE_FLUX]
-        best = min(faithful, key=lambda w: np.square(w @ rows).sum())
         denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
-        if denoising and self.solver.typical.grain > _GRAINY and smooth.chi2 < rivals[0].chi2:
+        if denoising and self.solver.typical.grain > _GRAINY:
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
-            # That can only favour the rougher fit.
-            best = max(faithful, key=lambda w: w[0])
+            # So the others get a quarter at most, and a rougher fit nothing, unless the flux needs more.
+            rough = np.array([trial.chi2 < _ROUGHER * rivals[0].chi2 for trial in trials])
+            most = max(w[0] for w in faithful)
+            faithful = [w for w in faithful if w[0] == most or (w[0] >= 0.75 and not w @ rough)]
+        best = min(faithful, key=lambda w: np.square(w @ rows).sum())
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
         residual = torch.from_numpy(best) @ torch.stack(residuals)
         return tuple(sorted(members, key=lambda m: -m.weight)), residual

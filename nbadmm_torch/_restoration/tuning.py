@@ -90,7 +90,7 @@ class Tuner:
         x, residual = 0.0, best.residual
         if {at - 1, at + 1} <= tried.keys():
             x, residual = self._vertex(tried[at - 1], residual, tried[at + 1])
-        factor = walk.ratio ** (at + x) * (1.0 if self.solver.conserves(member.kind) else walk.caution)
+        factor = walk.ratio ** (at + x) * (1.0 if self.solver.keeping(member.kind) else walk.caution)
         return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
 
     def heedful(self, member: Member, best: Trial) -> Member:
