@@ -1,5 +1,6 @@
 """The numbers in whatever container holds an image."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ from torch import Tensor
 
 def is_lazy(value: Any) -> bool:
     return hasattr(value, "__dask_graph__")
+
+
+def ends_in_colour(shape: Sequence[int]) -> bool:
+    """For an array without named axes. No stack is 3 or 4 pixels wide, unless it is a tiny PSF."""
+    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
 def as_array(value: Any, name: str) -> Any:

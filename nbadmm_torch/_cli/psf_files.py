@@ -10,7 +10,7 @@ import numpy as np
 from nbadmm_torch._cli.psf_sampling import Sampling, card
 from nbadmm_torch._files import Picture, read_image
 from nbadmm_torch._files.fits import astropy, stored_hdus
-from nbadmm_torch._files.fits_hdus import label
+from nbadmm_torch._files.fits_hdus import image_names
 from nbadmm_torch._files.formats import FITS, identify
 from nbadmm_torch._files.grey import grey_planes
 from nbadmm_torch._files.problems import decoding
@@ -106,9 +106,7 @@ def _image_hdus(path: Path) -> list[str]:
     if split_hdu(path)[1] is not None or identify(path) is not FITS:
         return []
     with decoding(path, FITS.name), astropy(path), stored_hdus(path) as hdus:
-        names = {i: label(hdu) for i, hdu in enumerate(hdus) if len(getattr(hdu, "shape", ())) >= 2}
-    unique = all(names.values()) and len(set(names.values())) == len(names)
-    return [name if unique else str(index) for index, name in names.items()]
+        return image_names(hdus)
 
 
 def _as_psf(picture: Picture, path: Path) -> Picture:

@@ -47,6 +47,13 @@ def label(hdu: Any) -> str:
     return f"{hdu.name},{hdu.ver}" if "EXTVER" in hdu.header else str(hdu.header.get("EXTNAME", ""))
 
 
+def image_names(hdus: Any) -> list[str]:
+    """What to call each image: its label, or its number if labels do not tell all apart."""
+    names = {number: label(hdu) for number, hdu in enumerate(hdus) if _is_image(hdu)}
+    unique = all(names.values()) and len(set(names.values())) == len(names)
+    return [name if unique else str(number) for number, name in names.items()]
+
+
 def companions(hdus: Any, number: int) -> list[Any]:
     """The flags and errors of an image."""
     others = [n for n, hdu in enumerate(hdus) if hdu.is_image and role(hdu) != role(hdus[number])]

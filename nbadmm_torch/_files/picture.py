@@ -131,11 +131,6 @@ def name_axes(letters: str) -> str:
     return "".join(a if a in "TZCSYX" and a not in letters[i + 1 :] else "Q" for i, a in enumerate(letters))
 
 
-def ends_in_colour(shape: Sequence[int]) -> bool:
-    """For an array without named axes. No stack is 3 or 4 pixels wide, unless it is a tiny PSF."""
-    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
-
-
 def measure(value: Any, unit: Any, units: Mapping[str, float]) -> float | None:
     """`value` converted by the table `units`, or None unless it is a positive number in a known unit."""
     try:

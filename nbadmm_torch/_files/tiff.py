@@ -8,7 +8,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from nbadmm_torch._files.picture import Picture, ends_in_colour, name_axes
+from nbadmm_torch._arrays import ends_in_colour
+from nbadmm_torch._files.picture import Picture, name_axes
 from nbadmm_torch._files.problems import LOSSY, FileError, check_claim, warn
 from nbadmm_torch._files.raster import from_palette
 from nbadmm_torch._files.source import Entry, Source

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nbadmm_torch import _checks as checks
+from nbadmm_torch._arrays import ends_in_colour
 
 Index = tuple[int, ...]  # Of one image, along the leading axes.
 
@@ -28,7 +29,7 @@ class Layout:
             )
         if 0 in shape:
             raise ValueError(f"image is empty: its shape is {shape}")
-        if channel_axis is None and _looks_coloured(shape, others):
+        if channel_axis is None and ends_in_colour(shape) and others[-3:] == list(range(len(shape)))[-3:]:
             raise ValueError(
                 f"image of shape {shape} looks like RGB, but its last axis would be taken as its width; give "
                 "channel_axis=-1, or channel_axis=0 if it really is a stack of images that narrow"
@@ -64,11 +65,3 @@ class Layout:
             if self.leading
             else values[0]
         )
-
-
-def _looks_coloured(shape: tuple[int, ...], unnamed: list[int]) -> bool:
-    return (
-        unnamed[-3:] == list(range(len(shape)))[-3:]
-        and len(shape) > 2
-        and 3 <= shape[-1] <= 4 < min(shape[-3:-1])
-    )
