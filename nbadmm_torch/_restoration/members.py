@@ -27,7 +27,6 @@ KINDS = (*_SHIPPED, *_REDRAWS)
 WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
-_MOST_TOLD = 0.5  # Told of a stronger correlation, it takes filaments in wide-field frames for noise.
 # The grain from which smoothing takes several percent of the light, in sparse scenes and in others.
 _SCANT: dict[flux.Keeping, float] = {flux.refunded: 0.2, flux.least_squares: 0.5}
 _SPARSE = 2.5  # The peakedness from which a scene is spots or filaments.
@@ -113,8 +112,6 @@ class Solver:
     def _unrolled(
         self, kind: str, seen: Measurement, scale: Scale, tau: Tensor, saturated: Tensor
     ) -> tuple[Problem, Progress]:
-        if seen.correlation is not None:
-            seen = replace(seen, correlation=seen.correlation.clamp(max=_MOST_TOLD))
         plan = plan_of(self._layer(kind), seen, scale, tau, self.alpha)
         problem, state = unroll(seen.hiding(saturated), plan, self.setup.geometry)
         if saturated.any():

@@ -99,10 +99,10 @@ class Search:
         denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
         if denoising and self.solver.typical.grain > _GRAINY:
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
-            # So the others get a quarter at most, and a rougher fit nothing, unless the flux needs more.
+            # So a rougher fit gets only what the flux needs. Under white noise, no other gets over a quarter.
             rough = np.array([trial.chi2 < _ROUGHER * rivals[0].chi2 for trial in trials])
-            most = max(w[0] for w in faithful)
-            faithful = [w for w in faithful if w[0] == most or (w[0] >= 0.75 and not w @ rough)]
+            least, most = 0 if self.holdout.shown.correlated() else 0.75, max(w[0] for w in faithful)
+            faithful = [w for w in faithful if w[0] == most or (w[0] >= least and not w @ rough)]
         best = min(faithful, key=lambda w: np.square(w @ rows).sum())
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
         residual = torch.from_numpy(best) @ torch.stack(residuals)

@@ -35,6 +35,7 @@ _WARY = 1.15  # The deep model loses more by being told too little noise than to
 _RETOLD = 0.6, 1.3  # The range of the factor on the variance that it is told.
 _SOURCE = 5.5  # The signal-to-noise ratio of a source in the misfit. Noise alone stays below 5.
 _HINT = 3.5  # The least that such a source shows under the best τ, before any caution.
+_EMPTY = 0.6  # The scene's standard deviation over the noise, below which a frame is mostly sky.
 _LEAST_VARIANCE = 0.1  # Counts², so that stray photons in the dark do not make χ².
 
 
@@ -97,8 +98,11 @@ class Tuner:
         """`member` with less τ, if that keeps a source which it would smooth away.
 
         An empty sky asks for any amount, and too few hidden pixels fall on a lone star to object.
+        In a full frame, such a misfit is only the price of smoothing an edge.
         """
-        if self.holdout.shown.correlated() or self._missed(best) < _HINT:
+        scale = self.solver.typical
+        contrast = (scale.sparsity.square() - 1).sqrt() * scale.level / scale.noise
+        if contrast > _EMPTY or self.holdout.shown.correlated() or self._missed(best) < _HINT:
             return member
         for step in range(4):
             best = self.trial(member._replace(tau=member.tau / 3**step), best.progress)

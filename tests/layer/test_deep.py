@@ -79,17 +79,8 @@ def test_no_counts_give_no_light(psf, most):
     assert deep(psf, 10)(torch.zeros(40, 40)).max() < most
 
 
-@pytest.mark.parametrize(
-    ("psf", "significance", "tolerance"),
-    [
-        *((psf, *case) for psf in (None, PSF) for case in ((10, 0.1), (30, 0.1), (300, 0.04))),
-        (None, 300, 0.02),
-        *(
-            pytest.param(*case, marks=NOT_YET)
-            for case in ((None, 30, 0.05), (PSF, 30, 0.05), (PSF, 300, 0.02))
-        ),
-    ],
-)
+@BLURS
+@pytest.mark.parametrize(("significance", "tolerance"), [(10, 0.1), (30, 0.05), (300, 0.02)])
 def test_planted_sources_keep_their_flux(psf, significance, tolerance):
     """The significance is that of a matched filter against the sky's noise."""
     sky, points = 20.0, torch.zeros(192, 192)
