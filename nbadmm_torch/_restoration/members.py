@@ -103,7 +103,9 @@ class Solver:
             if saturated.any():
                 bounds = problem.grid.pad(repeated(saturated.expand_as(seen.counts), seen.upsample), False)
             redraw = functools.partial(_redrawn, member.kind, self.keeping(member.kind), scale, bounds)
-            limits = limits or (_POINT_LIMITS if member.kind == "points" else _LIMITS)
+            usual = _POINT_LIMITS if member.kind == "points" else _LIMITS
+            # In a blend, a member's error counts by its weight.
+            limits = limits or usual._replace(tolerance=usual.tolerance / member.weight)
             start = start or self._start(seen, scale, problem)
             progress = converge(start, problem, redraw, self.alpha, limits)
         scene, crop = progress.state.scene(), problem.grid.crop

@@ -77,16 +77,21 @@ class Search:
 
     def _rivals(self, smooth: Trial) -> list[Trial]:
         """What may be blended with `smooth`."""
-        blurred = self.solver.setup.psf is not None
-        if self.solver.setup.regulariser == "classical":
+        blurred, classical = self.solver.setup.psf is not None, self.solver.setup.regulariser == "classical"
+        if classical:
             kinds = ["local"]
         elif blurred:
             kinds = ["deep", "learned"]
         else:
-            kinds = ["deep", "local"] if self.solver.typical.grain > _GRAINY else ["deep"]
+            kinds = ["deep", "local"] if self._denoising() else ["deep"]
         rivals = [self.tuner.tuned(kind, _LOWEST.get(kind)) for kind in kinds]
-        lead = self.holdout.lead
-        return [t for t in rivals if not blurred or lead(t.residual, smooth.residual) > _TRAILING]
+        if self._denoising() or (classical and not blurred):
+            return rivals
+        return [t for t in rivals if self.holdout.lead(t.residual, smooth.residual) > _TRAILING]
+
+    def _denoising(self) -> bool:
+        """Whether the image has no blur, and much noise."""
+        return self.solver.setup.psf is None and self.solver.typical.grain.item() > _GRAINY
 
     def _mixed(self, smooth: Trial, rivals: list[Trial]) -> tuple[tuple[Member, ...], Tensor]:
         """The best blend that keeps the flux, and its residuals. Quarters are too coarse to overfit."""
@@ -95,9 +100,10 @@ class Search:
         rows = self.holdout.comparable(residuals).numpy()
         choices = itertools.combinations_with_replacement(range(len(trials)), 4)
         blends = [np.bincount(choice, minlength=len(trials)) / 4 for choice in choices]
-        faithful = [w for w in blends if abs(w @ excess) <= abs(smooth.excess) + _FALSE_FLUX]
-        denoising = self.solver.setup.psf is None and rivals[0].member.kind == "deep"
-        if denoising and self.solver.typical.grain > _GRAINY:
+        # A blend may lose as much as `smooth` does. But its haze excuses little: most goes as it converges.
+        low, high = min(smooth.excess, 0) - _FALSE_FLUX, np.clip(smooth.excess, 0, _FALSE_FLUX) + _FALSE_FLUX
+        faithful = [w for w in blends if w[-1] == 1 or low <= w @ excess <= high]
+        if self._denoising() and rivals[0].member.kind == "deep":
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
             # So a rougher fit gets only what the flux needs. Under white noise, no other gets over a quarter.
             rough = np.array([trial.chi2 < _ROUGHER * rivals[0].chi2 for trial in trials])
