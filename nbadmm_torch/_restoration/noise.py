@@ -80,6 +80,8 @@ def explained(curve: Curve, values: np.ndarray, given: Noise) -> bool:
     """Whether plain counts, with nothing fitted, have just this noise."""
     if not (gain := given.gain or _lattice_step(values)):
         return False
+    # A bin of few blocks that is low by chance also understates its error.
+    curve = curve._replace(error=np.maximum(curve.error, np.median(curve.error)))
     (model,) = _fits(curve, gain, np.array([given.offset or 0.0]), 1 / (given.r or math.inf))
     return not curve.bound.all() and model.misfit < _AS_GOOD * (~curve.bound).sum()
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import nbadmm_torch as nb
 from nbadmm_torch._restoration.blocks import curve_of
-from nbadmm_torch._restoration.noise import Noise, fit_noise
+from nbadmm_torch._restoration.noise import Noise, explained, fit_noise
 from tests.scenes import psnr, scene
 
 MEAN = ndimage.gaussian_filter(scene(256, 256).numpy().astype(float), 2)
@@ -81,6 +81,14 @@ def test_a_bright_smooth_scene_is_not_taken_for_correlated_noise():
     spots = ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random((128, 128)) < 0.01), 2)
     counts = np.random.default_rng(1).poisson(60 + 6e4 * spots / spots.max())
     assert not curve_of(counts, np.ones(counts.shape, bool)).correlated
+
+
+def test_plain_counts_in_the_dark_are_seldom_doubted():
+    rng = np.random.default_rng(0)
+    spots = ndimage.gaussian_filter(1.0 * (rng.random((100, 100)) < 0.003), 2)
+    draws, valid = rng.poisson(3 * spots / spots.max(), (400, 100, 100)), np.ones(spots.shape, bool)
+    doubted = [not explained(curve_of(x, valid, white=True), x.ravel(), Noise(1, 0, math.inf)) for x in draws]
+    assert np.mean(doubted) < 0.03
 
 
 @pytest.mark.parametrize("seed", range(3))
