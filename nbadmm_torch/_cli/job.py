@@ -124,7 +124,7 @@ class Job:
         now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
         result = nb.restore(placed(image, self.device), **options, progress=_stretch(advance, 0, now))
         result = replace(result, image=as_array(result.image), fitted=as_array(result.fitted))
-        alike = "exposure" not in maps and result.image.shape == image.shape
+        alike = blur.psf is None and "exposure" not in maps and result.image.shape == image.shape
         panels = panels_of(image, result, alike) if draw else []
 
         scene = _reporting(result.image, _stretch(advance, now, 1 - now)) if now < 1 else result.image

@@ -26,7 +26,7 @@ def summary(records: list[Record]) -> str:
     """To follow the name of the file that was written."""
     if len(records) == 1:
         return _estimates(records[0])
-    lines = [f"\n  {r['number']} {r['name']}".rstrip() + _estimates(r) for r in records if _estimates(r)]
+    lines = [f"\n  {r['number']} {r['name']}".rstrip() + _estimates(r) for r in records]
     return f" ({len(records)} images)" + "".join(lines)
 
 
@@ -38,7 +38,7 @@ def write_report(path: Path, content: Any, force: bool) -> None:
 
 
 def panels_of(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel]:
-    """The middle plane of a stack, thinned to what a picture can show. `alike` units share a grey scale."""
+    """The middle plane of a stack, thinned to what a picture can show. `alike` images share a grey scale."""
 
     def plane(stack: np.ndarray) -> np.ndarray:
         stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
@@ -59,5 +59,18 @@ def panels_of(image: np.ndarray, result: Restoration, alike: bool) -> list[Panel
 
 
 def _estimates(record: Record) -> str:
-    values = [f"{name} {record[name]:.4g}" for name in _ESTIMATES if isinstance(record[name], float)]
-    return f" ({', '.join(values)})" if values else ""
+    """Where the channels or frames of an image differ, every kind of regulariser and each value's range."""
+    solved = np.asarray(record["iterations"]) > 0  # A blank frame has only placeholders.
+    found = {
+        name: np.asarray(record[name])[solved]
+        for name in ("regulariser", *_ESTIMATES)
+        if record[name] != "map"
+    }
+    blends = [blend.removeprefix("1 ") for blend in np.unique(found.pop("regulariser"))]
+    kinds = sorted({word for blend in blends for word in blend.split() if word.isalpha()})
+    values = [f"{name} {_range(numbers)}" for name, numbers in found.items()]
+    return f" ({', '.join([blends[0] if len(blends) == 1 else ' and '.join(kinds), *values])})"
+
+
+def _range(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))

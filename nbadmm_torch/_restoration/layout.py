@@ -8,6 +8,7 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._arrays import ends_in_colour
 
 Index = tuple[int, ...]  # Of one image, along the leading axes.
+_NAMED = 3  # Images in one message.
 
 
 class Layout:
@@ -45,6 +46,20 @@ class Layout:
         for index in np.ndindex(self.leading):
             groups.setdefault(tuple(i for a, i in enumerate(index) if a != self._time), []).append(index)
         return list(groups.values())
+
+    def named(self, firsts: list[Index]) -> str:
+        """Some of the `series`, each given by its first image, in words."""
+
+        def name(index: Index) -> str:
+            along = zip(self._order, index, strict=False)
+            return ", ".join(
+                f"{'channel' if axis == self.channel_axis else 'index'} {i}"
+                for place, (axis, i) in enumerate(along)
+                if place != self._time
+            )
+
+        rest = [f"and {len(firsts) - _NAMED} more"] if len(firsts) > _NAMED else []
+        return "at " + "; ".join([*map(name, firsts[:_NAMED]), *rest])
 
     def images(self, array: Any) -> Any:
         return array.transpose(self._order)

@@ -174,6 +174,7 @@ def _outcomes(
 ) -> tuple[list[Outcome], tuple[str, ...]]:
     """The outcome of every image, in the order of the leading axes, and the warnings."""
     outcomes, notes, groups = dict[Index, Outcome](), list[str](), layout.series()
+    doubted = dict[str, list[Index]]()
     if lost := inputs.count_unobserved(array, arguments):
         notes.append(f"{lost} pixels are NaN or infinite, or masked; they are unobserved, and filled in")
     for done, indices in enumerate(groups):
@@ -187,8 +188,12 @@ def _outcomes(
         stretch = partial(within, advance, done / len(groups), (done + 1) / len(groups))
         found, doubts = restore_series(series, own, stretch)
         outcomes.update(zip(indices, found, strict=True))
-        notes += doubts
+        for doubt in dict.fromkeys(doubts):
+            doubted.setdefault(doubt, []).append(indices[0])
         stretch(1.0)
+    notes += [
+        doubt if len(at) == len(groups) else f"{doubt} ({layout.named(at)})" for doubt, at in doubted.items()
+    ]
     blank = [index for index, outcome in outcomes.items() if outcome.blank]
     if len(blank) == len(outcomes):
         raise ValueError("image has no observed pixel: all are NaN or masked, or have no exposure")

@@ -181,3 +181,19 @@ def test_exposure_and_a_finer_grid(nbadmm):
     with tifffile.TiffFile("out.tif") as file:
         assert file.pages[0].resolution == pytest.approx((20, 20))
         assert (file.series[0].shape, file.imagej_metadata["spacing"]) == ((2, 96, 112), pytest.approx(0.3))
+
+
+def test_the_terminal_names_the_regulariser_and_the_range_of_each_estimate(nbadmm):
+    tifffile.imwrite("one.tif", COUNTS)
+    assert "(deep, r 10, tau " in nbadmm("restore one.tif -o a.tif --r 10 --regulariser deep").stdout
+    save_stack("two.tif", np.stack([COUNTS, 3 * COUNTS]), "CYX")
+    told = nbadmm("restore two.tif -o b.tif --r 10 --offset 0 --regulariser deep").stdout
+    assert "(deep, r 10, tau " in told
+    assert "gain 1 to 3, offset 0)" in told
+
+
+def test_a_blank_plane_adds_nothing_to_what_the_terminal_says(nbadmm):
+    save_stack("in.tif", np.stack([COUNTS, np.nan * COUNTS]).astype(np.float32), "CYX")
+    told = nbadmm("restore in.tif -o a.tif --r 10 --offset 0 --regulariser deep").stdout
+    assert "(deep, r 10, tau " in told
+    assert " to " not in told

@@ -65,3 +65,18 @@ def test_a_still_scene_varies_no_more_than_its_counts(data):
     bright = frames.mean(0) > 140
     raw, ours = (x[:, bright].mean(1) - 100 for x in (frames, nb.restore(frames, psf, time_axis=0).image))
     assert ours.std() / ours.mean() < 1.2 * raw.std() / raw.mean()
+
+
+def test_a_warning_names_its_images_unless_it_is_about_all():
+    good = np.random.default_rng(0).poisson(np.broadcast_to(CLEAN, (2, *CLEAN.shape)))
+    bad, options = (
+        np.minimum(good, 0.6 * CLEAN.max() // 1),
+        {"regulariser": "uniform", "tau": 0.05, "alpha": 0},
+    )
+
+    def notes(*channels, **axes):
+        return [n for n in nb.restore(np.stack(channels, 1), **options, **axes).notes if "saturated" in n]
+
+    assert [n.endswith("(at channel 1)") for n in notes(good, bad, time_axis=0, channel_axis=1)] == [True]
+    assert notes(bad, good)[0].endswith("(at index 0, index 0)")
+    assert ["(at" in n for n in notes(bad, bad, time_axis=0)] == [False]
