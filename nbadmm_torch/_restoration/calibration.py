@@ -48,7 +48,8 @@ def calibrate(found: Inspection, setup: Setup) -> Calibration:
         even = levelled(values, valid, sample.exposure, background, offset)
     curve = curve_of(even.values, even.valid, repeated=setup.repeats is not None)
     given = Noise(gain, offset, None if sample.r is None else float(np.median(sample.r)) / even.spread)
-    if curve.correlated and setup.repeats is None:  # A bright, smooth scene has the spectrum of such noise.
+    if curve.correlated and not curve.speckled and setup.repeats is None:
+        # A bright, smooth scene has the spectrum of such noise.
         white = curve_of(even.values, even.valid, white=True)
         curve = white if explained(white, values[valid], given) else curve
     noise, doubt = fit_noise(curve, values[valid], given)

@@ -77,6 +77,22 @@ def test_the_correlation_is_measured_along_each_axis(grain):
     assert curve_of(MEAN * noise, np.ones(MEAN.shape, bool)).correlation == pytest.approx(true, abs=0.06)
 
 
+@pytest.mark.parametrize("side", [48, 64])
+@pytest.mark.parametrize("grain", [0, 0.6])
+def test_a_small_frame_is_enough_to_tell_a_weak_correlation_from_none(side, grain):
+    frames = [(MEAN * speckle(10, (grain, grain), seed))[:side, :side] for seed in range(20)]
+    assert sum(curve_of(x, np.ones(x.shape, bool)).correlated == bool(grain) for x in frames) >= 19
+
+
+@pytest.mark.parametrize("side", [64, 200])
+@pytest.mark.parametrize("sky", [0, 5])
+def test_crowded_spots_are_not_taken_for_speckle(side, sky):
+    spots = np.zeros((side, side))
+    spots[10::15, 10::15] = 3000
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(spots, 1.2) + sky)
+    assert not curve_of(counts, np.ones(counts.shape, bool)).correlated
+
+
 def test_a_bright_smooth_scene_is_not_taken_for_correlated_noise():
     spots = ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random((128, 128)) < 0.01), 2)
     counts = np.random.default_rng(1).poisson(60 + 6e4 * spots / spots.max())
