@@ -19,7 +19,7 @@ from nbadmm_torch._restoration.holdout import Holdout, hidden_photons, hidden_pi
 from nbadmm_torch._restoration.inspection import Inspection
 from nbadmm_torch._restoration.margins import trimmed
 from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver, start_width
-from nbadmm_torch._restoration.patches import gathered, patches_in
+from nbadmm_torch._restoration.patches import folds_of, gathered, patches_in
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
 from nbadmm_torch._restoration.search import Search
 from nbadmm_torch._restoration.setup import Setup
@@ -57,6 +57,8 @@ def choose(
 
 def _search(found: Inspection, sample: Frame, counting: Counting, solver: Solver, whole: bool) -> Search:
     setup, patches = solver.setup, patches_in(sample, found.observed, solver.setup)
+    folds = folds_of(patches, found.observed, setup)
+    patches *= folds
     part = replace(sample, **{name: gathered(array, patches) for name, array in sample.maps().items()})
     seen = counting.measurement(part, replace(setup, dtype=torch.float32))
     seen = seen.hiding(unresolved_in(seen, setup.psf))
@@ -67,16 +69,18 @@ def _search(found: Inspection, sample: Frame, counting: Counting, solver: Solver
         solver = replace(solver, scale=Scale(*map(torch.cat, zip(*map(own.get, times), strict=True))))
     if not whole or part.image.shape[1:] != sample.image.shape[1:]:  # A part does not wrap around.
         solver = replace(solver, setup=replace(setup, geometry=setup.geometry._replace(boundary="open")))
-    return Search(solver, _holdout(seen, saturated, solver, counting.correlation))
+    return Search(solver, _holdout(seen, saturated, solver, counting.correlation, folds))
 
 
-def _holdout(seen: Measurement, saturated: Tensor, solver: Solver, correlation: Correlation) -> Holdout:
+def _holdout(
+    seen: Measurement, saturated: Tensor, solver: Solver, correlation: Correlation, folds: int
+) -> Holdout:
     """Hide pixels if blur lets neighbours tell a pixel's light. Otherwise hide photons."""
     psf = solver.setup.detected_psf()
     if psf is None or psf.norm() > _SHARP:
-        holdout = hidden_photons(seen, saturated, correlation)
+        holdout = hidden_photons(seen, saturated, correlation, folds)
     else:
-        holdout = hidden_pixels(seen, saturated, any(correlation))
+        holdout = hidden_pixels(seen, saturated, any(correlation), folds)
     shown, scale = holdout.shown, Scale(*(x.to(seen.counts) for x in solver.scale))
     width = 1.5 + start_width(scale, shown.ndim)
     mean = shown.expected(smoothed(shown, width, solver.setup.geometry.boundary).relu())

@@ -15,6 +15,8 @@ _SHARE = 0.1  # Of the pixels, or of the photons.
 _PATCH = 5  # The side of what is hidden around a scored pixel, if the noise is correlated.
 _RIM = 5  # Pixels.
 _FAR = 6.0  # Standard deviations.
+_STARLESS = 0.98  # Of the scored pixels.
+_SEED = 0x6E6261646D6D  # Not one that people simulate with, or what is hidden would follow their noise.
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,24 @@ class Holdout:
     share: float = 1.0  # Of a pixel's photons, that its `truth` rests on.
     unit: Tensor | float = 1.0  # Of their residuals.
     noise: Tensor | float = 1.0  # Of `truth`, in that unit.
+    folds: int = 1  # The copies of each patch in the batch.
+    counted: Tensor | bool = True  # Which of the scored pixels count in a comparison.
 
     def __len__(self) -> int:
         return len(self.where)
+
+    def kept(self) -> float:
+        """The share of its photons that a shown pixel has. It is that much noisier, and wants more τ."""
+        return 1.0 if self.share == 1 else 1 - self.share
+
+    def total_snr(self) -> float:
+        """The signal-to-noise ratio of all the light above the background."""
+        shown = self.shown
+        light, variance = (
+            shown.mean(x).mean().item()
+            for x in (shown.counts - shown.background, shown.variance(shown.counts))
+        )
+        return light * math.sqrt(shown.counts.numel() / self.folds / max(variance, 1e-30))
 
     def residual(self, mean: Tensor) -> Tensor:
         return ((mean.flatten()[self.where] - self.truth) / self.unit).cpu().double()
@@ -41,12 +58,17 @@ class Holdout:
         noise = (self.share * variance).sqrt().clamp(min=1) / self.share
         return replace(self, unit=unit, noise=(noise / unit).cpu())
 
+    def starless(self) -> "Holdout":
+        """Without the brightest pixels, so that one star does not choose how every edge is treated."""
+        spread = torch.as_tensor(self.unit).cpu() * self.noise
+        return replace(self, counted=spread <= spread.kthvalue(math.ceil(_STARLESS * len(self))).values)
+
     def comparable(self, residuals: Sequence[Tensor]) -> Tensor:
         """The residuals of rival fits as rows, with the few pixels faded out that all of them miss by far.
 
         A cosmic ray, or the core of a star that no rival can follow, must not choose for the whole image.
         """
-        rows = torch.stack(list(residuals))
+        rows = torch.stack(list(residuals)) * self.counted
         miss = rows.abs().amin(0) / self.noise
         deviation = max(miss.kthvalue(math.ceil(0.68 * len(self))).values.item(), 1.0)
         tails = 1 + 4 * self.shown.phi.mean().item()  # Overdispersed noise has far misses of its own.
@@ -59,18 +81,22 @@ class Holdout:
         return (theirs.square() - ours.square()).sum().item() / max(spread, 1e-300)
 
 
-def hidden_pixels(seen: Measurement, saturated: Tensor, correlated: bool) -> Holdout:
-    """Hide some pixels. This needs no noise model, but is fair only where blur makes neighbours alike."""
-    draw = np.random.default_rng(0).random(seen.counts.shape)
+def hidden_pixels(seen: Measurement, saturated: Tensor, correlated: bool, folds: int) -> Holdout:
+    """Hide some pixels. This needs no noise model, but is fair only where blur makes neighbours alike.
+
+    The batch holds `folds` copies of the same patches, and no pixel is scored in two of them.
+    """
+    draw = np.random.default_rng(_SEED).random((seen.batch // folds, *seen.counts.shape[1:]))
+    draw = np.concatenate([(draw + fold / folds) % 1 for fold in range(folds)])
     scored = hidden = torch.from_numpy(draw < (3 * _SHARE / _PATCH**2 if correlated else _SHARE)).to(
         saturated
     )
     if correlated:  # Neighbours would give the noise away, so they are hidden too.
         hidden = _grown(scored, _PATCH // 2)
-    return _scoring(seen, seen.hiding(hidden), saturated, scored, seen.counts)
+    return replace(_scoring(seen, seen.hiding(hidden), saturated, scored, seen.counts), folds=folds)
 
 
-def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlation) -> Holdout:
+def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlation, folds: int) -> Holdout:
     """Hide a share of every pixel's photons, which also judges detail that no neighbour predicts.
 
     Counts need be neither whole nor Poisson, so this imitates thinning. Each count gets a nudge with
@@ -85,7 +111,7 @@ def hidden_photons(seen: Measurement, saturated: Tensor, correlation: Correlatio
     nudge = torch.where(_uniform(seen, correlation) * (up + down) < up, -down, up)
     rest = seen.counts - nudge / odds
     shown = replace(seen, counts=seen.counts + nudge)
-    return replace(_scoring(seen, shown, saturated, ~saturated, rest), share=_SHARE)
+    return replace(_scoring(seen, shown, saturated, ~saturated, rest), share=_SHARE, folds=folds)
 
 
 def _scoring(
@@ -105,7 +131,7 @@ def _grown(marks: Tensor, reach: int) -> Tensor:
 
 def _uniform(seen: Measurement, correlation: Correlation) -> Tensor:
     """Uniform numbers that, cut at a half, have that correlation."""
-    field = np.random.default_rng(0).standard_normal(seen.counts.shape)
+    field = np.random.default_rng(_SEED).standard_normal(seen.counts.shape)
     for axis, rho in zip((-2, -1), correlation, strict=True):
         if rho:
             size = field.shape[axis]

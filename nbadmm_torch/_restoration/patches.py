@@ -12,6 +12,7 @@ from nbadmm_torch._restoration.setup import Setup
 _SIDES = {2: (128, 128), 3: (32, 48, 48)}
 _SHARE = 0.25  # Of the sample, so that choosing takes about as long as solving.
 _FEWEST, _MOST = 1 << 16, 1 << 18  # Pixels of the scene. More would fix τ better than it matters.
+_MOST_FOLDS = 4
 _WORTH_CUTTING = 1.5  # Times the budget. Below that, the patches' margins would cost what cutting saves.
 
 
@@ -36,6 +37,12 @@ def patches_in(sample: Frame, observed: np.ndarray, setup: Setup) -> list[Patch]
     usable.sort(key=lambda patch: -_contrast(patch.of(sample.image), patch.of(observed)))
     count = min(len(usable), math.ceil(budget / max(sizes)))
     return [usable[rank * len(usable) // count] for rank in range(count)]
+
+
+def folds_of(patches: list[Patch], observed: np.ndarray, setup: Setup) -> int:
+    """How many times to use each patch. In a small image, one hold-out would choose by chance."""
+    pixels = len(patches) * patches[0].of(observed).size * setup.shares
+    return int(np.clip(round(_FEWEST / pixels), 1, _MOST_FOLDS))
 
 
 def gathered(array: np.ndarray, patches: list[Patch]) -> np.ndarray:

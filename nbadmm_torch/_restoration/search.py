@@ -30,12 +30,13 @@ _TRAILING = -1.5  # Standard errors. A layer further behind has not deblurred, a
 _FALSE_FLUX = 0.03  # The share of the light that it may add or lose, which hidden pixels barely notice.
 _GRAINY = 0.06  # The grain from which the deep model denoises best. Cleaner images it can make worse.
 _ROUGHER = 0.85  # A fit's χ², over that of the deep model.
+_LIGHTLY = 0.35  # Times the τ that predicts best.
 _FEW_POINTS = 0.01  # With less of the scene in compact sources, "points" would only repeat "smooth".
 _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a scene is spots or filaments.
 _FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or chasing sources.
 _FLAT_CAUTION = 1.2  # As that of a walk, on such scenes.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
-_LEVEL = -0.5  # A tie. On flat shapes it can hide a gain of several decibels for AITV.
+_TIE = 0.2  # Of AITV's lead over "smooth". On flat shapes, trailing by this can hide a gain of decibels.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -56,12 +57,12 @@ class Search:
         advance(0.7)
         members, residual = self._mixed(smooth, rivals)
         if self.solver.setup.psf is None:
-            return members
+            return self._hedged(smooth, rivals) or members
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
         # A blend with a layer is total variation already, so a tie will do, unless few patches gave it.
-        steady = rivals and not points and not self.holdout.shown.correlated()
-        edges = self._edges(smooth, residual, rivals, _LEVEL if steady else _CLEAR)
+        steady = bool(rivals) and not points and not self.holdout.shown.correlated()
+        edges = self._edges(smooth, residual, rivals, steady)
         if edges is not None:
             return (edges,)
         return tuple(
@@ -73,7 +74,19 @@ class Search:
         if len(self.holdout) < _FEWEST_SCORED:
             return 0.0
         sharper, plain = (self.tuner.solving_with(alpha=alpha).trial(leader).residual for alpha in (0.5, 0.0))
-        return 0.5 if self.holdout.lead(sharper, plain) > _SIGNIFICANT else 0.0
+        return 0.5 if self.holdout.starless().lead(sharper, plain) > _SIGNIFICANT else 0.0
+
+    def _hedged(self, smooth: Trial, rivals: list[Trial]) -> tuple[Member, ...]:
+        """A fixed blend, for a camera whose noise is correlated.
+
+        How far that reaches cannot be measured, so hidden photons choose badly, and the deep model may take
+        texture for noise. A light smoothing gives some of it back.
+        """
+        if not self.holdout.shown.correlated() or self.tuner.speckled():
+            return ()
+        light = Member("smooth", _LIGHTLY * smooth.member.tau, 0.25)
+        deep = [t.member for t in rivals if t.member.kind == "deep" and abs(t.excess) <= _FALSE_FLUX]
+        return (deep[0]._replace(weight=0.75), light) if deep else ()
 
     def _rivals(self, smooth: Trial) -> list[Trial]:
         """What may be blended with `smooth`."""
@@ -105,29 +118,29 @@ class Search:
         faithful = [w for w in blends if w[-1] == 1 or low <= w @ excess <= high]
         if self._denoising() and rivals[0].member.kind == "deep":
             # Hidden photons take any noise that the model misses for detail, and would have it put back.
-            # So a rougher fit gets only what the flux needs. Under white noise, no other gets over a quarter.
+            # So a rougher fit gets only what the flux needs. No other gets over a quarter.
             rough = np.array([trial.chi2 < _ROUGHER * rivals[0].chi2 for trial in trials])
-            least, most = 0 if self.holdout.shown.correlated() else 0.75, max(w[0] for w in faithful)
-            faithful = [w for w in faithful if w[0] == most or (w[0] >= least and not w @ rough)]
+            most = max(w[0] for w in faithful)
+            faithful = [w for w in faithful if w[0] == most or (w[0] >= 0.75 and not w @ rough)]
         best = min(faithful, key=lambda w: np.square(w @ rows).sum())
         members = [t.member._replace(weight=w) for t, w in zip(trials, best.tolist(), strict=True) if w]
         residual = torch.from_numpy(best) @ torch.stack(residuals)
         return tuple(sorted(members, key=lambda m: -m.weight)), residual
 
-    def _edges(self, smooth: Trial, best: Tensor, tried: list[Trial], margin: float) -> Member | None:
-        """AITV, if the scene is flat shapes and it leads the `best` residuals by `margin`.
+    def _edges(self, smooth: Trial, best: Tensor, tried: list[Trial], may_tie: bool) -> Member | None:
+        """AITV, if the scene is flat shapes and it leads the `best` residuals.
 
         It flattens spots and, in volumes, draws boxes. Hidden pixels see neither, so there it is not tried.
         """
         if self.solver.setup.ndim == 3 or not _mostly_lit(self.holdout.shown):
             return None
-        first = first_guess(self.solver, "local")
+        first, starless = first_guess(self.solver, "local"), self.holdout.starless()
         edges = next((trial for trial in tried if trial.member.kind == "local"), None)
-        edges = edges or self.tuner.tuned("local", lowest=0)
-        lead = self.holdout.lead
-        if edges.member.tau < _FLAT * first.tau or lead(edges.residual, best) < margin:
+        edges = edges or Tuner(self.solver, starless).tuned("local", lowest=0)
+        over_smooth, over_best = (starless.lead(edges.residual, x) for x in (smooth.residual, best))
+        if edges.member.tau < _FLAT * first.tau or over_smooth < _SIGNIFICANT:
             return None
-        if lead(edges.residual, smooth.residual) < _SIGNIFICANT:
+        if over_best < (-_TIE * over_smooth if may_tie else _CLEAR):
             return None
         return edges.member._replace(tau=_FLAT_CAUTION * edges.member.tau)
 

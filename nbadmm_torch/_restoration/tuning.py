@@ -1,5 +1,6 @@
 """Finding the τ at which one kind of regularisation best predicts what was held out."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -36,6 +37,8 @@ _RETOLD = 0.6, 1.3  # The range of the factor on the variance that it is told.
 _SOURCE = 5.5  # The signal-to-noise ratio of a source in the misfit. Noise alone stays below 5.
 _HINT = 3.5  # The least that such a source shows under the best τ, before any caution.
 _EMPTY = 0.6  # The scene's standard deviation over the noise, below which a frame is mostly sky.
+_BALANCED = 0.1  # The share of the light that the choice of τ may add or lose.
+_MOST_SQUARE = 50.0  # Of one pixel's χ², so that it cannot speak for the whole fit.
 _LEAST_VARIANCE = 0.1  # Counts², so that stray photons in the dark do not make χ².
 
 
@@ -65,6 +68,7 @@ class Tuner:
         fit = self.solver.fit(shown, member, limits=limits, start=start, saturated=self.holdout.saturated)
         misfit = fit.mean - shown.counts
         squares = misfit.square() / shown.variance(fit.mean).clamp(min=_LEAST_VARIANCE)
+        squares.clamp_(max=_MOST_SQUARE)
         excess, light, chi2 = (
             shown.mean(x).mean().item() for x in (misfit, shown.counts - shown.background, squares)
         )
@@ -80,18 +84,20 @@ class Tuner:
         """Walk downhill in log τ, each trial going on from the best, then interpolate the lowest point."""
         member, at, best = first.member, 0, first
         walk, tried = _WALKS.get(member.kind, _AITV_WALK), {0: first.residual}
+        excess = {0: first.excess}
         steps = walk.steps if lowest is None else range(lowest, walk.steps.stop)
         for stride in (1, -1):
             while (step := at + stride) in steps and step not in tried:
                 trial = self.trial(member._replace(tau=member.tau * walk.ratio**step), best.progress)
-                tried[step] = trial.residual
+                tried[step], excess[step] = trial.residual, trial.excess
                 if self.holdout.lead(trial.residual, best.residual) <= walk.proof:
                     break
                 at, best = step, trial
         x, residual = 0.0, best.residual
         if {at - 1, at + 1} <= tried.keys():
             x, residual = self._vertex(tried[at - 1], residual, tried[at + 1])
-        factor = walk.ratio ** (at + x) * (1.0 if self.solver.keeping(member.kind) else walk.caution)
+        x += at + (0 if self.solver.keeping(member.kind) else math.log(walk.caution, walk.ratio))
+        factor = walk.ratio ** self._balanced(x, excess) * self.holdout.kept()
         return best._replace(member=member._replace(tau=member.tau * factor), residual=residual)
 
     def heedful(self, member: Member, best: Trial) -> Member:
@@ -110,6 +116,10 @@ class Tuner:
                 return best.member
         return member
 
+    def speckled(self) -> bool:
+        """Whether most of the noise grows with the square of the light."""
+        return self.holdout.shown.phi.mean().item() * self.solver.typical.level.item() > 1
+
     def _missed(self, trial: Trial) -> float:
         """The signal-to-noise ratio of the clearest point source that a trial leaves in its misfit."""
         shown, psf = self.holdout.shown, self.solver.setup.detected_psf()
@@ -120,6 +130,18 @@ class Tuner:
         noise = (blur(weight, psf.square()) * psf.square().sum()).sqrt()
         signal = blur((shown.counts - trial.mean) * weight, psf)
         return (signal / noise.clamp(min=0.01 * noise.max())).max().item()
+
+    def _balanced(self, step: float, excess: dict[int, float]) -> float:
+        """The nearest step that keeps the flux, if some trials gained light and others lost it.
+
+        With a few hundred photons over a background, τ decides the flux, and those hidden say little of τ.
+        """
+        steps = sorted(excess)
+        lost = np.maximum.accumulate([-excess[x] for x in steps])
+        if not lost[0] < 0 < lost[-1] or self.holdout.total_snr() < _SOURCE:
+            return step
+        low, high = np.interp([-_BALANCED, _BALANCED], lost, steps, left=-math.inf, right=math.inf)
+        return float(np.clip(step, low, high))
 
     def _vertex(self, below: Tensor, here: Tensor, above: Tensor) -> tuple[float, Tensor]:
         """Of the parabola through the scores of three neighbouring trials, and the residuals there."""
@@ -132,9 +154,7 @@ class Tuner:
 
         Under speckle, the noise that the model finds to remove says more: on rough ground, it is far less.
         """
-        shown = self.holdout.shown
-        if not shown.correlated():
+        if not self.holdout.shown.correlated():
             return first
-        speckled = shown.phi.mean().item() * self.solver.typical.level.item() > 1
-        factor = float(np.clip(_WARY * first.chi2, *_RETOLD)) if speckled else _RETOLD[1]
+        factor = float(np.clip(_WARY * first.chi2, *_RETOLD)) if self.speckled() else _RETOLD[1]
         return self.trial(first.member._replace(tau=factor * first.member.tau))

@@ -1,5 +1,7 @@
 """`restore` leaves the process as it found it, and assumes nothing of the device."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import nbadmm_torch as nb
-from nbadmm_torch._restoration import members
+from benchmarks.scenes import sky
+from nbadmm_torch._restoration import holdout, members
 from tests.scenes import PSF, measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -69,3 +72,23 @@ def test_float64_never_meets_the_device(monkeypatch, psf):
         nb.restore(measured(), psf)
     assert followed
     assert wide == []
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_what_it_hides_does_not_follow_the_noise_of_a_simulation(seed):
+    down, across = np.mgrid[:96, :96]
+    mean = 200 + 60 * np.sin(across / 5) * np.cos(down / 7)
+    noise = np.sqrt(mean) * np.random.default_rng(seed).normal(size=mean.shape)
+    assert (nb.restore(mean + noise, regulariser="classical").image - mean).std() < 0.37 * noise.std()
+
+
+@pytest.mark.parametrize("draw", range(1001, 1005))
+def test_a_small_or_dark_star_field_does_not_depend_on_what_was_hidden(monkeypatch, draw):
+    monkeypatch.setattr(holdout, "_SEED", draw)
+    stars, psf = np.zeros((96, 96)), nb.gaussian_psf(11, 2)
+    stars[10::15, 10::15] = 300
+    counts = nb.sample_counts(nb.blur(stars, psf), math.inf, generator=torch.Generator().manual_seed(0))
+    assert nb.restore(counts, psf).regulariser == "1 points"
+    dark = sky(41, exposure=1e-4)
+    fitted = nb.restore(dark.counts.astype(np.float32), dark.psf, background=dark.background).fitted
+    assert fitted.sum() == pytest.approx(dark.counts.sum(), rel=0.05)

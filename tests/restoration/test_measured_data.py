@@ -4,6 +4,7 @@ from astropy.io import fits
 from PIL import Image
 
 import nbadmm_torch as nb
+from tests.scenes import psnr
 
 
 def test_fermi(data):
@@ -22,6 +23,16 @@ def test_only_the_wide_field_scene_has_correlated_noise(data, recwarn):
             np.array(Image.open(data / f"fmd/{name}_raw1.png")), tau=0.1, regulariser="learned"
         )
         assert any("correlated" in note for note in found.notes) == correlated
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_texture_that_the_deep_model_takes_for_correlated_noise_is_given_back(data):
+    frame, clean = (
+        np.array(Image.open(data / f"fmd/WideField_BPAE_G_{name}.png"), float)[:256, :256]
+        for name in ("raw1", "gt")
+    )
+    auto, deep = (psnr(nb.restore(frame, regulariser=kind).image, clean) for kind in ("auto", "deep"))
+    assert auto > deep + 0.15
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

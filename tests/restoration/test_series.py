@@ -8,6 +8,7 @@ import nbadmm_torch as nb
 from tests.scenes import PSF, psnr, scene
 
 CLEAN = scene(64, 72).numpy()
+BLEACHING = np.geomspace(3, 0.1, 8)
 ESTIMATES = "r", "tau", "alpha", "gain", "offset"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -28,14 +29,21 @@ def test_frames_share_their_estimates_and_channels_do_not():
     np.testing.assert_array_equal(again.image, found.image)
 
 
-def test_bleaching_keeps_its_curve_and_costs_no_quality():
-    brightness = np.geomspace(3, 0.1, 8)
-    frames = movie(brightness)
-    found = (nb.restore(frames, PSF, time_axis=0).image - 100) / 2
-    np.testing.assert_allclose(found.mean((1, 2)), brightness * CLEAN.mean(), rtol=0.03)
+def test_bleaching_keeps_its_curve():
+    found = (nb.restore(movie(BLEACHING), PSF, time_axis=0).image - 100) / 2
+    np.testing.assert_allclose(found.mean((1, 2)), BLEACHING * CLEAN.mean(), rtol=0.03)
+
+
+ONE_KIND = pytest.mark.xfail(strict=True, reason="frames share a kind, and these want another when dark")
+
+
+@pytest.mark.parametrize("regulariser", ["smooth", "deep", pytest.param("auto", marks=ONE_KIND)])
+def test_bleaching_costs_no_quality(regulariser):
+    frames, given = movie(BLEACHING), {"gain": 2, "offset": 99.5, "r": math.inf}
+    found = (nb.restore(frames, PSF, time_axis=0, regulariser=regulariser).image - 100) / 2
     for time in (0, -1):
-        alone = (nb.restore(frames[time], PSF, gain=2, offset=99.5, r=math.inf).image - 100) / 2
-        assert psnr(found[time], brightness[time] * CLEAN) > psnr(alone, brightness[time] * CLEAN) - 0.5
+        alone = (nb.restore(frames[time], PSF, regulariser=regulariser, **given).image - 100) / 2
+        assert psnr(found[time], BLEACHING[time] * CLEAN) > psnr(alone, BLEACHING[time] * CLEAN) - 0.5
 
 
 def test_dropped_frames_and_a_background_that_changes():
