@@ -1,6 +1,5 @@
 """Step 3: the regularisation, chosen on a part of the sample."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,7 +17,7 @@ from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.holdout import Holdout, hidden_photons, hidden_pixels
 from nbadmm_torch._restoration.inspection import Inspection
 from nbadmm_torch._restoration.margins import trimmed
-from nbadmm_torch._restoration.members import KINDS, WITH_ALPHA, Member, Solver, start_width
+from nbadmm_torch._restoration.members import KINDS, Member, Solver, start_width
 from nbadmm_torch._restoration.patches import folds_of, gathered, patches_in
 from nbadmm_torch._restoration.recipe import Recipe, scale_of
 from nbadmm_torch._restoration.search import Search
@@ -39,20 +38,18 @@ def choose(
 ) -> Recipe:
     """`whole` says that the sample's windows are whole frames.
 
-    The search ignores a given τ or α, so that passing the reported ones back repeats it.
+    The search ignores a given τ, so that passing the reported one back repeats it.
     """
     sample = calibration.applied(found.sample)
     typical = scale_of(sample, calibration.counting, setup)
     solver = Solver(trimmed(setup, typical), typical, typical, unit=float(np.mean(sample.unit)))
-    search = functools.cache(lambda: _search(found, sample, calibration.counting, solver, whole))
     kind = setup.regulariser
     known = kind == "deep" and not calibration.curve.correlated  # It needs only to be told the noise.
     if kind in KINDS and (known or sample.tau is not None):
         members: tuple[Member, ...] = (first_guess(solver, kind),)
     else:
-        members = search().blend(advance)
-    alpha = search().alpha(members[0]) if sample.alpha is None and members[0].kind in WITH_ALPHA else 0.0
-    return Recipe(calibration.counting, found.saturation, replace(solver, alpha=alpha), members)
+        members = _search(found, sample, calibration.counting, solver, whole).blend(advance)
+    return Recipe(calibration.counting, found.saturation, solver, members)
 
 
 def _search(found: Inspection, sample: Frame, counting: Counting, solver: Solver, whole: bool) -> Search:

@@ -24,7 +24,7 @@ from nbadmm_torch._restoration.setup import Setup
 _REDRAWS = {f.__name__: f for f in (roughness.smooth, roughness.points, roughness.local, roughness.uniform)}
 _SHIPPED: dict[str, Literal["deep", "guided"]] = {"deep": "deep", "learned": "guided"}
 KINDS = (*_SHIPPED, *_REDRAWS)
-WITH_ALPHA = ("learned", "local", "uniform")
+_WITH_ALPHA = ("learned", "local", "uniform")
 _LIMITS = Limits(0.006, 1000)  # A tighter tolerance moves PSNR by about a tenth of a decibel.
 _POINT_LIMITS = Limits(0.002, 2000)  # The faintest stars settle last, and weigh little in any residual.
 # The grain from which smoothing takes several percent of the light, in sparse scenes and in others.
@@ -129,7 +129,7 @@ class Solver:
         scale = self._with_psf(scale)
         if kind in _SHIPPED:
             return defaults_of(self._layer(kind), scale, self.setup.ndim).tau
-        if kind in WITH_ALPHA:
+        if kind in _WITH_ALPHA:
             return Defaults.of(scale, self.setup.ndim, _PHOTOGRAPHIC).tau
         return scale.sharpness / scale.noise  # The noise in the likelihood's gradient.
 

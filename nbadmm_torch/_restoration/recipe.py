@@ -50,9 +50,9 @@ class Recipe:
         return " + ".join(map(str, self.members))
 
     def applied(self, frame: Frame) -> Frame:
-        """`frame` with the chosen τ and α in place of what was not given."""
+        """`frame` with the chosen τ, and α = 0, in place of what was not given."""
         tau = self.members[0].tau * frame.unit if frame.tau is None else frame.tau
-        return replace(frame, tau=tau, alpha=self.solver.alpha if frame.alpha is None else frame.alpha)
+        return replace(frame, tau=tau, alpha=0.0 if frame.alpha is None else frame.alpha)
 
     def following(self, sample: Frame) -> "Recipe":
         """The same for the frame of a series that `sample` stands for, however far it has bleached."""

@@ -85,7 +85,7 @@ def restore(
     Args:
         psf: The blur. Without one the image is denoised, not sharpened. A level base is subtracted.
         r, tau, gain, offset: Numbers, or maps that broadcast against the image.
-        alpha: From 0 to 1, for the AITV kinds. A learned regulariser adds it to its own schedule.
+        alpha: From 0, the default, to 1, for the AITV kinds. A learned one adds it to its own schedule.
         background: Light that is not part of the scene, in the image's units above the offset.
         mask: True where a pixel was observed. NaN and infinite pixels never are, nor are those that the
             image itself masks, as `numpy.ma` and Astropy's containers do.

@@ -1,4 +1,4 @@
-"""Choosing the kinds of regularisation, and α, by how well they predict what was held out.
+"""Choosing the kinds of regularisation by how well they predict what was held out.
 
 What was held out scores the blurred fit, which says little about sharpness. So the score is not followed
 blindly: the rules here were set by comparing its choices with true scenes (`benchmarks.scenes.family`).
@@ -36,7 +36,8 @@ _SPARSE = 2.3  # The 98th percentile of the light over the 75th, from which a sc
 _FLAT = 1.4  # Times its natural τ. AITV that wants less is fitting texture, or chasing sources.
 _FLAT_CAUTION = 1.2  # As that of a walk, on such scenes.
 _CLEAR = 1.5  # Standard errors by which a special kind must lead. On faint spots, "points" stays below 1.
-_TIE = 0.2  # Of AITV's lead over "smooth". On flat shapes, trailing by this can hide a gain of decibels.
+_SHARP_EDGES = 6.0  # Standard errors of AITV's lead over "smooth". Textured nuclei stay below 5.
+_TIE = 0.2  # Of that lead. On flat shapes, trailing by this can hide a gain of decibels.
 _RESOLVED = 0.7  # Pixels. Sources that this Gaussian width suits better than none are not points.
 
 
@@ -68,13 +69,6 @@ class Search:
         return tuple(
             self.tuner.heedful(m, smooth) if m.kind == "smooth" and m.weight >= 0.5 else m for m in members
         )
-
-    def alpha(self, leader: Member) -> float:
-        """0.5 if it predicts significantly better than 0, as it does on piecewise-constant scenes."""
-        if len(self.holdout) < _FEWEST_SCORED:
-            return 0.0
-        sharper, plain = (self.tuner.solving_with(alpha=alpha).trial(leader).residual for alpha in (0.5, 0.0))
-        return 0.5 if self.holdout.starless().lead(sharper, plain) > _SIGNIFICANT else 0.0
 
     def _hedged(self, smooth: Trial, rivals: list[Trial]) -> tuple[Member, ...]:
         """A fixed blend, for a camera whose noise is correlated.
@@ -140,7 +134,7 @@ class Search:
         over_smooth, over_best = (starless.lead(edges.residual, x) for x in (smooth.residual, best))
         if edges.member.tau < _FLAT * first.tau or over_smooth < _SIGNIFICANT:
             return None
-        if over_best < (-_TIE * over_smooth if may_tie else _CLEAR):
+        if over_best < (-_TIE * over_smooth if may_tie and over_smooth > _SHARP_EDGES else _CLEAR):
             return None
         return edges.member._replace(tau=_FLAT_CAUTION * edges.member.tau)
 

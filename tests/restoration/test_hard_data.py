@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage import data as photographs
 
 import nbadmm_torch as nb
+from benchmarks import scenes
 from tests.scenes import PSF, measured, psnr, scene
 
 SIZE = {"height": 96, "width": 112}
@@ -42,6 +43,15 @@ def test_one_bright_star_does_not_spoil_the_rest():
     plain, found = (nb.restore(poisson(nb.blur(x, PSF).numpy()), PSF).image for x in (CLEAN, starry))
     assert psnr(found[24:], CLEAN[24:]) > psnr(plain[24:], CLEAN[24:]) - 0.5
     assert (found - CLEAN)[6:15, 6:15].sum() == pytest.approx(2e4, rel=0.15)  # Total variation takes some.
+
+
+@pytest.mark.parametrize("seed", [12, 2004])
+def test_textured_nuclei_are_not_taken_for_flat_shapes(seed):
+    """Total variation predicts their blur as well as the layers do, and is 5 dB further from the truth."""
+    rng, psf = np.random.default_rng(seed), scenes.moffat_psf(5, 10)
+    plane = scenes.specimen("nuclei", (30, 148, 148), rng)[13:17].sum(0)
+    nuclei = scenes.observed(scenes.at_peak(plane, psf, 300), psf, 30, rng, 50)
+    assert psnr(nb.restore(nuclei.counts, psf, background=30).image, nuclei.truth) > 30.5
 
 
 def test_stars_are_sharpened_and_keep_their_flux():
