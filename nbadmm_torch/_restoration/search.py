@@ -71,16 +71,18 @@ class Search:
         )
 
     def _hedged(self, smooth: Trial, rivals: list[Trial]) -> tuple[Member, ...]:
-        """A fixed blend, for a camera whose noise is correlated.
+        """A fixed blend for correlated noise: a camera's, or speckle if no network may be used.
 
-        How far that reaches cannot be measured, so hidden photons choose badly, and the deep model may take
-        texture for noise. A light smoothing gives some of it back.
+        How far the correlation reaches cannot be measured, so hidden photons choose badly, and the leader
+        may take texture for noise. A light smoothing gives some of it back.
         """
-        if not self.holdout.shown.correlated() or self.tuner.speckled():
+        if not self.holdout.shown.correlated() or not rivals:
             return ()
-        light = Member("smooth", _LIGHTLY * smooth.member.tau, 0.25)
-        deep = [t.member for t in rivals if t.member.kind == "deep" and abs(t.excess) <= _FALSE_FLUX]
-        return (deep[0]._replace(weight=0.75), light) if deep else ()
+        leader, (kind, weight) = rivals[0], ("local", 0.5) if self.tuner.speckled() else ("deep", 0.75)
+        if leader.member.kind != kind or abs(leader.excess) > _FALSE_FLUX:
+            return ()
+        light = Member("smooth", _LIGHTLY * smooth.member.tau, 1 - weight)
+        return leader.member._replace(weight=weight), light
 
     def _rivals(self, smooth: Trial) -> list[Trial]:
         """What may be blended with `smooth`."""
