@@ -37,6 +37,7 @@ _RETOLD = 0.6, 1.3  # The range of the factor on the variance that it is told.
 _SOURCE = 5.5  # The signal-to-noise ratio of a source in the misfit. Noise alone stays below 5.
 _HINT = 3.5  # The least that such a source shows under the best τ, before any caution.
 _EMPTY = 0.6  # The scene's standard deviation over the noise, below which a frame is mostly sky.
+_FULL = 1.0  # And above which it is not.
 _BALANCED = 0.1  # The share of the light that the choice of τ may add or lose.
 _MOST_SQUARE = 50.0  # Of one pixel's χ², so that it cannot speak for the whole fit.
 _LEAST_VARIANCE = 0.1  # Counts², so that stray photons in the dark do not make χ².
@@ -108,12 +109,17 @@ class Tuner:
         """
         scale = self.solver.typical
         contrast = (scale.sparsity.square() - 1).sqrt() * scale.level / scale.noise
-        if contrast > _EMPTY or self.holdout.shown.correlated() or self._missed(best) < _HINT:
+        proof = _HINT if contrast <= _EMPTY else _SOURCE
+        if contrast > _FULL or self.holdout.shown.correlated() or self._missed(best) < proof:
             return member
+        weighable = self.holdout.total_snr() > _SOURCE
         for step in range(4):
-            best = self.trial(member._replace(tau=member.tau / 3**step), best.progress)
-            if self._missed(best) < _SOURCE:
+            trial = self.trial(member._replace(tau=member.tau / 3**step), best.progress)
+            if step and weighable and trial.excess > _BALANCED:  # Noise has begun to pass for light.
                 return best.member
+            if self._missed(trial) < _SOURCE:
+                return trial.member
+            best = trial
         return member
 
     def speckled(self) -> bool:

@@ -73,8 +73,7 @@ def test_pure_noise_gives_no_sources(psf, background):
     assert 25 * ndimage.uniform_filter(image.numpy(), 5).max() < 2 * (25 * background) ** 0.5
 
 
-@BLURS
-@pytest.mark.parametrize("most", [0.05, pytest.param(0.01, marks=NOT_YET)])
+@pytest.mark.parametrize(("psf", "most"), [(None, 0.01), (PSF, 0.02), pytest.param(PSF, 0.01, marks=NOT_YET)])
 def test_no_counts_give_no_light(psf, most):
     assert deep(psf, 10)(torch.zeros(40, 40)).max() < most
 

@@ -15,6 +15,8 @@ def test_fermi(data):
     assert found.image.min() >= 0
     assert found.fitted.sum() == pytest.approx(counts.sum(), rel=0.02)
     assert found.image.max() > 1.1 * (found.fitted - background).max()
+    centre = np.s_[91:108, 193:210]  # The brightest source. The best τ for the rest would take a third of it.
+    assert found.image[centre].sum() > 0.8 * (counts - background)[centre].sum()
 
 
 def test_only_the_wide_field_scene_has_correlated_noise(data, recwarn):
