@@ -7,6 +7,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from nbadmm_torch._cli.demo import demo
+from nbadmm_torch._cli.pages import ask_for_huge_pages
 from nbadmm_torch._cli.psf import psf
 from nbadmm_torch._cli.restore import restore
 from nbadmm_torch._cli.shared import reporting
@@ -52,4 +53,5 @@ for _command in (demo, restore, psf, train, simulate):
 
 
 def main() -> None:
+    ask_for_huge_pages()
     app(prog_name="nbadmm")
