@@ -19,6 +19,7 @@ from nbadmm_torch._training.batches import batch_of, loss_on, seeded
 
 _PACES = {"guide": 0.2, "prior": 0.0125, "_deep": 0.001}  # Network weights take smaller steps than schedules.
 _LONGEST_GRADIENT = 0.5  # Near a jump of the non-convex prox, one pixel can have a huge gradient.
+_last_sum: list[torch.Tensor] = []
 
 
 @dataclasses.dataclass
@@ -125,7 +126,7 @@ def _descend(
     loss.backward()
     length, value = nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT), loss.detach() / ranks
     if ranks > 1:
-        distributed.all_reduce(value)
+        _sum_over_ranks(value)
     if not (value.isfinite() and length.isfinite()):
         raise FloatingPointError(
             f"the loss or its gradient is non-finite at step {step + 1}; training stopped, and the last "
@@ -145,3 +146,12 @@ def _validate(layer: NBADMM, data: Any, seed: int) -> float:
         for module, training in modes.items():
             module.training = training
     return torch.stack(losses).mean().item()
+
+
+def _sum_over_ranks(value: torch.Tensor) -> None:
+    """In place. The tensor is kept, so that it is not Gloo's thread that frees it.
+
+    That thread would need the GIL, which torch 2.6 holds while it waits for the thread to end.
+    """
+    distributed.all_reduce(value)
+    _last_sum[:] = [value]

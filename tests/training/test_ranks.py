@@ -1,0 +1,21 @@
+"""A process group can end straight after a step. On torch 2.6 that could deadlock."""
+
+import os
+import subprocess
+import sys
+
+PROGRAM = """
+import torch
+from torch import distributed
+from nbadmm_torch._training.fit import _sum_over_ranks
+
+for _ in range(300):
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    _sum_over_ranks(torch.ones(1))
+    distributed.destroy_process_group()
+"""
+
+
+def test_a_group_ends_straight_after_a_sum():
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    assert subprocess.run([sys.executable, "-c", PROGRAM], env=environment, timeout=120).returncode == 0
