@@ -56,9 +56,9 @@ class Search:
         advance(0.5)
         rivals = self._rivals(smooth)
         advance(0.7)
-        members, residual = self._mixed(smooth, rivals)
         if self.solver.setup.psf is None:
-            return self._hedged(smooth, rivals) or members
+            return self._hedged(smooth, rivals) or self._mixed(smooth, rivals)[0]
+        members, residual = self._mixed(smooth, rivals)
         if points := self._points(smooth, residual):
             members, residual = (points.member,), points.residual
         # A blend with a layer is total variation already, so a tie will do, unless few patches gave it.
@@ -154,7 +154,8 @@ class Search:
             return None
         assert setup.psf is not None
         wider = blur(setup.psf, gaussian_psf((1,) * (setup.ndim - 2) + (5, 5), _RESOLVED))
-        resolved = self.tuner.solving_with(setup=replace(setup, psf=wider)).trial(member, sharp.progress)
+        solver = replace(self.solver, setup=replace(setup, psf=wider))
+        resolved = Tuner(solver, self.holdout).trial(member, sharp.progress)
         return None if lead(sharp.residual, resolved.residual) < 0 else self.tuner.walked(sharp)
 
 

@@ -1,8 +1,8 @@
 """Finding the τ at which one kind of regularisation best predicts what was held out."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -60,9 +60,6 @@ def first_guess(solver: Solver, kind: str) -> Member:
 class Tuner:
     solver: Solver
     holdout: Holdout
-
-    def solving_with(self, **changes: Any) -> "Tuner":
-        return Tuner(replace(self.solver, **changes), self.holdout)
 
     def trial(self, member: Member, start: Progress | None = None, limits: Limits | None = None) -> Trial:
         shown, limits = self.holdout.shown, limits or _TRIAL[self.solver.setup.ndim]

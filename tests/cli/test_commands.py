@@ -52,11 +52,10 @@ def test_train_resume_and_use(nbadmm, images, line):
     assert tifffile.imread("out.tif").std() < tifffile.imread("images/0.tif").std()
 
 
-def test_two_ranks_train_as_one_process_does(nbadmm, images, monkeypatch):
+def test_two_ranks_train_as_one_process_does(nbadmm, images, loopback):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     subprocess.run(
         [sys.executable, *f"{launcher} -m nbadmm_torch {TRAIN} -o two".split()], check=True, timeout=300

@@ -1,5 +1,4 @@
 import math
-import os
 import socket
 import subprocess
 import sys
@@ -204,14 +203,13 @@ def train(path):
     return prior
 
 
-def test_two_ranks_train_as_one_process_does(tmp_path):
+def test_two_ranks_train_as_one_process_does(tmp_path, loopback):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     subprocess.run(
         [sys.executable, *launcher.split(), "-m", "tests.layer.test_prior", tmp_path / "two"],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
         cwd=Path(__file__).parents[2],
         check=True,
         timeout=300,

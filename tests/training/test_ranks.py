@@ -1,6 +1,5 @@
 """A process group can end straight after a step. On torch 2.6 that could deadlock."""
 
-import os
 import subprocess
 import sys
 
@@ -16,6 +15,5 @@ for _ in range(300):
 """
 
 
-def test_a_group_ends_straight_after_a_sum():
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    assert subprocess.run([sys.executable, "-c", PROGRAM], env=environment, timeout=120).returncode == 0
+def test_a_group_ends_straight_after_a_sum(loopback):
+    assert subprocess.run([sys.executable, "-c", PROGRAM], timeout=120).returncode == 0
