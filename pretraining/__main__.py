@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from nbadmm_torch._layer import storage
 from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.unet import UNet
 from pretraining.deep import recipe as deep
 from pretraining.general import recipe as general
 from pretraining.scenes import Library
@@ -24,18 +25,31 @@ _WARM_UP = 100  # Steps, also after resuming, since a file keeps no momentum.
 _DECAYING = 0.7  # The last share of a run, over which the learning rate falls to zero.
 
 
-def descend(layer: NBADMM, loss_at: Callable[[int], Tensor], steps: range, lr: float) -> Iterator[float]:
-    """Take the `steps` of a run that ends with them, and yield the loss of each."""
-    parameters = [parameter for parameter in layer.parameters() if parameter.requires_grad]
-    optimizer = Soap(parameters)
+def descend(rates: dict[nn.Module, float], loss_at: Callable[[int], Tensor], steps: range) -> Iterator[float]:
+    """Take the `steps` of a run that ends with them, and yield the loss of each.
+
+    Each part of a model has its own learning rate, and rests during a step whose loss does not reach it.
+    """
+    parts = [([p for p in part.parameters() if p.requires_grad], lr) for part, lr in rates.items()]
+    optimizers = [Soap(parameters) for parameters, _ in parts]
     for taken, step in enumerate(steps, 1):
-        layer.zero_grad()
-        loss = loss_at(step)
-        loss.backward()
-        if not nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True).isfinite():
-            raise FloatingPointError(f"the gradient is non-finite at step {step + 1}; lower lr, and resume")
-        optimizer.step(lr * min(taken / _WARM_UP, 1, (1 - step / steps.stop) / _DECAYING))
+        (loss := loss_at(step)).backward()
+        for (parameters, lr), optimizer in zip(parts, optimizers, strict=True):
+            if parameters[0].grad is None:
+                continue
+            if not nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True).isfinite():
+                raise FloatingPointError(f"the gradient is non-finite at step {step + 1}; lower --lr-factor")
+            optimizer.step(lr * min(taken / _WARM_UP, 1, (1 - step / steps.stop) / _DECAYING))
+            for parameter in parameters:
+                parameter.grad = None
         yield loss.item()
+
+
+def in_bfloat16(layer: NBADMM) -> None:
+    """Let the U-Nets alone compute in that precision. Their weights, and the iteration, keep their own."""
+    for unet in (module for module in layer.modules() if isinstance(module, UNet)):
+        unet.register_forward_pre_hook(lambda _, inputs: (inputs[0].bfloat16(), inputs[1]))
+        unet.register_forward_hook(lambda _, __, outputs: (outputs[0].float(), outputs[1]))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -44,11 +58,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="clean images in train/, and volumes in stacks/")
     parser.add_argument("file", type=Path, help="the file to write; if it exists, training goes on from it")
     parser.add_argument("--steps", type=int, required=True, help="in all, with those already taken")
-    parser.add_argument("--lr", type=float, help="by default, the model's own")
+    parser.add_argument("--lr-factor", type=float, default=1.0, help="on the model's learning rates")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--bfloat16", action="store_true", help="quicker for deep, on a processor that has it"
-    )
+    parser.add_argument("--bfloat16", action="store_true", help="quicker on a processor that has it")
     options = parser.parse_args(arguments)
 
     torch.manual_seed(options.seed)
@@ -63,14 +75,12 @@ def main(arguments: list[str] | None = None) -> None:
     if done >= options.steps:
         parser.error(f"--steps must exceed the {done} already taken")
     if options.bfloat16:
-        deep.in_bfloat16(layer)
+        in_bfloat16(layer)
 
-    loss_at, lr = (
-        recipe.losses(layer, Library(options.folder), options.seed),
-        options.lr or recipe.LEARNING_RATE,
-    )
+    loss_at = recipe.losses(layer, Library(options.folder), options.seed)
+    rates = {part: options.lr_factor * lr for part, lr in recipe.learning_rates(layer).items()}
     losses, began = [], time.monotonic()
-    for step, loss in enumerate(descend(layer, loss_at, range(done, options.steps), lr), done + 1):
+    for step, loss in enumerate(descend(rates, loss_at, range(done, options.steps)), done + 1):
         losses.append(loss)
         if step % _EVERY == 0 or step == options.steps:
             storage.write(

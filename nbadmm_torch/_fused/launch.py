@@ -135,15 +135,16 @@ def _otf_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
     return gradient
 
 
-def perceptron(local: Tensors, weights: Tensors, biases: Tensors) -> Tensor:
-    """The general model's maps, of shape (batch, maps, pixels), for flattened images."""
+def perceptron(local: Tensors, weights: Tensors, biases: Tensors, sharpness: Tensor) -> Tensors:
+    """The general model's maps, for flattened images."""
     batch, pixels = local[0].shape
     layers = [torch.cat(pair, -1) for pair in zip(weights, biases, strict=True)]
     padded = [_array(functional.pad(x, (0, 0, 0, -x.shape[1] % perceptron_kernels.BLOCK))) for x in layers]
-    maps = local[0].new_empty((batch, layers[-1].shape[1], pixels))
+    maps = local[0].new_empty((layers[-1].shape[1], batch, pixels))
     scratch = local[0].new_empty((torch.get_num_threads(), 2, WIDTH * max(max(x.shape[1:]) for x in padded)))
-    perceptron_kernels.forward(maps.numpy(), _array(torch.stack(list(local))), *padded, scratch.numpy())
-    return maps
+    numbers = _array(sharpness.flatten().expand(batch))
+    perceptron_kernels.forward(maps.numpy(), *padded, numbers, scratch.numpy(), *map(_array, local))
+    return maps.unbind()
 
 
 def compile_kernels(dtype: torch.dtype, backward: bool) -> None:

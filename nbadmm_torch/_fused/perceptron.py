@@ -1,4 +1,4 @@
-"""The general model's features and perceptron in one pass over the pixels, for inference."""
+"""The general model's features, perceptron and maps in one pass over the pixels, for inference."""
 
 import math
 
@@ -6,20 +6,31 @@ import numpy as np
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import Kernel, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, load, rough_exp2, store
+from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, load, rough_exp2, rough_log2, store
 from nbadmm_torch._fused.root import log1p
 
 BLOCK = 4  # Neurons that share each load of an input.
 
 
 @helper
-def _silu(x: Lanes) -> Lanes:
-    """x/(1 + e⁻ˣ), with the exponential as a power of two times a polynomial."""
-    power = min(max(x * -1.4426950408889634, -60), 60)
+def _exp(x: Lanes) -> Lanes:
+    """A power of two times Taylor's series. The library's has no lanes."""
+    power = min(max(x * 1.4426950408889634, -60), 60)
     whole = math.floor(power + 0.5)
     t = (power - whole) * 0.6931471805599453
     series = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
-    return x / (1 + series * rough_exp2(whole))
+    return series * rough_exp2(whole)
+
+
+@helper
+def _tanh(x: Lanes) -> Lanes:
+    return 1 - 2 / (1 + _exp(2 * x))
+
+
+@helper
+def _log(x: Lanes) -> Lanes:
+    exponent = math.floor(rough_log2(x))
+    return exponent * math.log(2) + log1p(x / rough_exp2(exponent) - 1)
 
 
 @helper
@@ -34,7 +45,7 @@ def _layer(weights: ndarray, inputs: ndarray, outputs: ndarray, activated: bool)
             x, at = load(inputs, i * WIDTH), np.uint64(i)
             p, q, r, s = p + a[at] * x, q + b[at] * x, r + c[at] * x, s + d[at] * x
         for n, total in enumerate((p, q, r, s)):
-            store(outputs, (j + n) * WIDTH, _silu(total) if activated else total)
+            store(outputs, (j + n) * WIDTH, total / (1 + _exp(-total)) if activated else total)
 
 
 @Kernel
@@ -42,34 +53,44 @@ def forward(
     thread: int,
     threads: int,
     maps: ndarray,
-    local: ndarray,
     first: ndarray,
     second: ndarray,
     third: ndarray,
+    sharpness: ndarray,
     scratch: ndarray,
+    *local: ndarray,
 ) -> None:
-    """The perceptron of `LocalStatistics.features`, on that class's fields as (field, batch, pixel)."""
-    batch, count, pixels = maps.shape
+    """`General.forward`, on the fields of `LocalStatistics`. Images have the shape (batch, pixel)."""
+    _, batch, pixels = maps.shape
     x, y, chunks = scratch[thread, 0], scratch[thread, 1], -(-pixels // WIDTH)
     for task in share(batch * chunks, thread, threads):
         b, k = task // chunks, task % chunks * WIDTH
-        noise, scene, light = load(local[0, b], k), load(local[1, b], k), load(local[2, b], k)
-        fine, middle = load(local[3, b], k), load(local[4, b], k)
-        mean, background, sky = load(local[12, b], k), load(local[13, b], k), load(local[14, b], k)
+        noise, scene, light = load(local[0][b], k), load(local[1][b], k), load(local[2][b], k)
+        fine, middle, wide = load(local[3][b], k), load(local[4][b], k), load(local[5][b], k)
+        mean, background, sky = load(local[12][b], k), load(local[13][b], k), load(local[14][b], k)
         unit, above_sky = 20 / noise, background - sky
         for i in range(11):
-            store(x, i * WIDTH, load(local[i + 1, b], k) * unit)
+            store(x, i * WIDTH, load(local[i + 1][b], k) * unit)
         for i, amount in enumerate((scene - fine, fine - middle, scene + above_sky, light + above_sky, mean)):
             store(x, (11 + i) * WIDTH, amount * unit)
         for i in range(3):
-            store(x, (16 + i) * WIDTH, load(local[15 + i, b], k))
+            store(x, (16 + i) * WIDTH, load(local[15 + i][b], k))
         for i in range(19):
             value = load(x, i * WIDTH)
             store(x, i * WIDTH, math.copysign(log1p(max(abs(value), 1e-9)), value))
-        for i, part in enumerate((background / mean, mean / (noise * noise), load(local[18, b], k))):
+        for i, part in enumerate((background / mean, mean / (noise * noise), load(local[18][b], k))):
             store(x, (19 + i) * WIDTH, part)
+
         _layer(first[b], x, y, True)
         _layer(second[b], y, x, True)
         _layer(third[b], x, y, False)
-        for i in range(count):
-            store(maps[b, i], k, load(y, i * WIDTH))
+
+        tau, knee, flux, emphasis = load(y, 0), load(y, WIDTH), load(y, 4 * WIDTH), load(y, 5 * WIDTH)
+        surroundings = (max(wide, 0) + max(mean - background, 0) + 1e-4) / 2 + min(background, 4 * sky)
+        log_scale = _log(noise * surroundings / mean) + 6 * _tanh(emphasis / 3)
+        store(maps[0, b], k, log_scale + _log(3 * filled(x, sharpness[b])) + 7 * _tanh(tau / 3.5))
+        store(maps[1, b], k, _log(3 * scene + 0.03 * noise) + 8 * _tanh(knee / 4))
+        store(maps[2, b], k, load(y, 2 * WIDTH) - 1)
+        store(maps[3, b], k, load(y, 3 * WIDTH))
+        store(maps[4, b], k, _exp(_tanh(flux / 2) / (2 + mean / (4 * noise * sharpness[b]))))
+        store(maps[5, b], k, _exp(log_scale) * noise)

@@ -15,7 +15,7 @@ from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.loop import Progress, Round
 from nbadmm_torch._iteration.measurement import per_image
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._iteration.regularisers import AITV, RELAXATION, curvature_penalties
+from nbadmm_torch._iteration.regularisers import RELAXATION, Regulariser, curvature_penalties
 
 ROUND = 10  # Iterations. Over fewer, the movements are mostly ADMM's own oscillation.
 _EARLY = 4  # Iterations after which maps from the smoothed start are first replaced.
@@ -41,7 +41,7 @@ class Adaptive:
     It ends when every image's relative residuals are within `tolerance`. It works without gradients.
     """
 
-    def __init__(self, plan: Round, regulariser: AITV, tolerance: float, limit: int) -> None:
+    def __init__(self, plan: Round, regulariser: Regulariser, tolerance: float, limit: int) -> None:
         self.plan, self.regulariser, self.tolerance, self.limit = plan, regulariser, tolerance, limit
         self.converged = False
         self._taken = self._measured_from = 0

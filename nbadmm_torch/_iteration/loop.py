@@ -14,7 +14,7 @@ from nbadmm_torch._iteration.admm import State, step_parameters
 from nbadmm_torch._iteration.backend import Updates
 from nbadmm_torch._iteration.denoise import Denoised, Denoiser, run_denoised
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._iteration.regularisers import AITV
+from nbadmm_torch._iteration.regularisers import Regulariser
 
 
 class Progress(NamedTuple):
@@ -82,7 +82,7 @@ class Scheduled:
     Where the regulariser has penalties of its own, those of the schedule are offsets to them.
     """
 
-    def __init__(self, schedule: Round, regulariser: AITV, done: int, count: int) -> None:
+    def __init__(self, schedule: Round, regulariser: Regulariser, done: int, count: int) -> None:
         self._schedule, self._regulariser, self._done, self._count = schedule, regulariser, done, count
         self.last: Problem | None = None  # With the maps of the last round, once that has begun.
 

@@ -13,11 +13,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.backend import Updates
 from nbadmm_torch._iteration.equivalent import as_plain_blur
 from nbadmm_torch._iteration.likelihood import reweighted_likelihood
 from nbadmm_torch._iteration.measurement import per_image
-from nbadmm_torch._iteration.problem import Problem
+from nbadmm_torch._iteration.problem import Geometry, Problem
 from nbadmm_torch._iteration.statistics import ImageStatistics
+from nbadmm_torch._ops.grid import Grid
 
 _ROUND = 5  # Iterations between reweightings, under a schedule.
 RELAXATION = 1.6  # It saves about a third of the iterations; 1.85 oscillates.
@@ -37,17 +39,36 @@ _FIRST_DATA, _FIRST_EDGE = 0.1, 0.05
 _FIRST_DATA_AITV = 0.5  # Without a knee, a weaker hold on the data only slows the run.
 
 
-class AITV:
-    """τ (‖Df‖₁ − α‖Df‖₂,₁) with one τ: the objective as the paper states it. The others override it."""
+class Regulariser:
+    """What a run asks of a regulariser. As it stands, it keeps the problem's own τ."""
 
     reweights = keeps_flux = False
     # Huber's penalty comes with weak, relaxed ADMM penalties, and so with the convex form of the likelihood.
     huber = False
     usual_tau: float | None = None  # Over the noise in the likelihood's gradient; or by `Defaults`.
+    trained_iterations = 0  # Under a tolerance, the schedule is still followed for this long.
 
     def __init__(self, statistics: ImageStatistics, beta: Tensor | None = None) -> None:
         """`beta` is the data penalty, if the caller chose it."""
         self.statistics, self.beta = statistics, beta
+
+    def with_margins(self, geometry: Geometry) -> Geometry:
+        return geometry
+
+    def extended(self, image: Tensor, grid: Grid) -> Tensor:
+        """The first image, on the grid."""
+        return grid.mirror(image)
+
+    def use(self, updates: Updates, checkpoint: bool) -> None:
+        """Learn how the run computes, for a network that can do likewise."""
+
+    def convergent(self, state: State, problem: Problem, done: int, last: Problem | None) -> "Regulariser":
+        """What goes on to a tolerance, after a schedule whose last round had the problem `last`."""
+        return self
+
+    def scene(self, state: State, problem: Problem) -> Tensor:
+        """The result, on the grid, of a run that ends in this state."""
+        return state.scene()
 
     def reweight(
         self, state: State, problem: Problem, done: int, convex: bool
@@ -103,7 +124,11 @@ class AITV:
         )
 
 
-class Local(AITV):
+class AITV(Regulariser):
+    """τ (‖Df‖₁ − α‖Df‖₂,₁) with one τ: the objective as the paper states it."""
+
+
+class Local(Regulariser):
     """AITV with τ over the local noise, which equalises the smoothing between dark and bright."""
 
     reweights = keeps_flux = True
@@ -112,7 +137,7 @@ class Local(AITV):
         return problem.tau / noise, None
 
 
-class Smooth(AITV):
+class Smooth(Regulariser):
     """For resolved objects. τ/√noise is a compromise: spots are best under τ/noise, nuclei under plain τ."""
 
     reweights, keeps_flux, huber, usual_tau = True, True, True, 3.0
@@ -121,7 +146,7 @@ class Smooth(AITV):
         return problem.tau * noise.rsqrt(), _knee(state.scene(), problem.background, problem)
 
 
-class Points(AITV):
+class Points(Regulariser):
     """For stars. τ falls away where a source stands above its own blur, so that it keeps its flux.
 
     What does not, noise and nebulae alike, keeps the full τ. If no background was given, the sky is
@@ -144,14 +169,14 @@ class Points(AITV):
         return problem.tau / ((1 + excess) * noise), knee
 
 
-class Frozen(AITV):
-    """Keeps the maps that another regulariser set last, or else sets now."""
+class Frozen(Regulariser):
+    """Keeps the maps that another regulariser set in `problem`."""
 
     huber = True
 
-    def __init__(self, other: AITV, state: State, done: int, problem: Problem, last: Problem | None) -> None:
-        super().__init__(other.statistics)
-        self._problem = other.reweight(state, problem, done, convex=True)[0] if last is None else last
+    def __init__(self, statistics: ImageStatistics, problem: Problem) -> None:
+        super().__init__(statistics)
+        self._problem = problem
 
     def reweight(
         self, state: State, problem: Problem, done: int, convex: bool
@@ -159,7 +184,12 @@ class Frozen(AITV):
         return self._problem, None
 
 
-REGULARISERS: dict[str, type[AITV]] = {"aitv": AITV, "local": Local, "smooth": Smooth, "points": Points}
+REGULARISERS: dict[str, type[Regulariser]] = {
+    "aitv": AITV,
+    "local": Local,
+    "smooth": Smooth,
+    "points": Points,
+}
 
 
 def curvature_penalties(state: State, problem: Problem) -> Tensor:

@@ -12,13 +12,10 @@ from nbadmm_torch._iteration.measurement import Measurement
 from nbadmm_torch._iteration.problem import Problem
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.deep_features import DeepFeatures
-from nbadmm_torch._layer.parts import Linear, as_offsets, offset_count, wrapped
-from nbadmm_torch._layer.unet import UNet
-from nbadmm_torch._ops.grid import Grid
+from nbadmm_torch._layer.parts import Linear, as_offsets, offset_count
+from nbadmm_torch._layer.unet import UNet, canvas, compressed, from_half_resolution, with_conditions
 
 ITERATIONS = 6
-STRIDE = 8  # Shifting the counts by a multiple of this shifts the result alike.
-_WRAP = 32  # Pixels of a periodic image that the networks see beyond each edge.
 _AT_ONCE = 1 << 19  # Pixels of a volume.
 _STRENGTHS = 1 / 64, 64.0
 
@@ -109,9 +106,7 @@ def _change(
     """What the network adds to the image, and its features, with their channels last."""
     memory = None if memory is None else memory.flatten(0, -4).permute(0, 3, 1, 2)
     output, features = network(_channels(inputs, conditions, open), memory)
-    (height, width), edge = inputs.noise.shape[-2:], 0 if open else _WRAP
-    weights = functional.pixel_shuffle(output, 2)[..., edge : edge + height, edge : edge + width]
-    shift, fine, sharp, smooth = (w.reshape(inputs.noise.shape) for w in weights.unbind(1))
+    shift, fine, sharp, smooth = from_half_resolution(output, inputs.noise.shape, open)
     change = inputs.noise * (
         0.5 * shift + fine * inputs.fine + 0.5 * sharp * inputs.sharp + smooth * inputs.smooth
     )
@@ -121,24 +116,9 @@ def _change(
 def _channels(inputs: DeepFeatures, conditions: Tensor, open: bool) -> Tensor:
     """A network's input, at half resolution: a 2×2 block of each detailed image makes four channels."""
     detailed = 4 * inputs.fine, 2 * inputs.coarse, 2 * inputs.axial, inputs.sharp, 3 * inputs.smooth
-    x = _canvas(torch.stack([*detailed, 2 * inputs.observed - 2], -3), open)
-    levels = _canvas(torch.stack([inputs.signal, inputs.shot, inputs.observed], -3), open)
-    x, levels = functional.pixel_unshuffle(_compressed(x), 2), functional.avg_pool2d(levels, 2)
+    x = canvas(torch.stack([*detailed, 2 * inputs.observed - 2], -3), open)
+    levels = canvas(torch.stack([inputs.signal, inputs.shot, inputs.observed], -3), open)
+    x, levels = functional.pixel_unshuffle(compressed(x), 2), functional.avg_pool2d(levels, 2)
     signal, shot, observed = levels.unbind(1)
     levels = torch.stack([(4 * signal).asinh() / 2 - 1, (signal / 8).asinh(), shot - 1, observed], 1)
-    slices = conditions[:, None].expand(-1, inputs.noise.shape[1:-2].numel(), -1).flatten(0, 1)
-    x = torch.cat([x, levels, slices[..., None, None].expand(-1, -1, *x.shape[-2:])], 1)
-    return x.contiguous(memory_format=torch.channels_last)  # The fast layout.
-
-
-def _compressed(x: Tensor) -> Tensor:
-    """Linear within a few times the noise, and a square root beyond."""
-    return x * (1 + x.square() / 9).rsqrt().sqrt()
-
-
-def _canvas(channels: Tensor, open: bool) -> Tensor:
-    """Every slice as an image of its own, extended to a multiple of the stride."""
-    x = channels.flatten(0, -4)
-    x = x if open else wrapped(x, _WRAP)
-    frame = tuple(x.shape[-2:])
-    return Grid(frame, tuple(n + -n % STRIDE for n in frame), (0, 0)).mirror(x)
+    return with_conditions(torch.cat([x, levels], 1), conditions)

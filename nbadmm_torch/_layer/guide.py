@@ -10,7 +10,7 @@ from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.equivalent import as_plain_blur
 from nbadmm_torch._iteration.measurement import Measurement, per_image
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._iteration.regularisers import AITV
+from nbadmm_torch._iteration.regularisers import Regulariser
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.parts import Conv2d, Linear, as_offsets, offset_count, wrapped
 
@@ -61,10 +61,10 @@ class Guide(nn.Module):
         return _doubled(factor, state.image.shape[-2:], not problem.stencil.open).reshape(state.image.shape)
 
 
-class Guided(AITV):
+class Guided(Regulariser):
     """Another regulariser, whose τ the guide multiplies by a map from iteration `first` on."""
 
-    def __init__(self, other: AITV, guide: Guide, first: int) -> None:
+    def __init__(self, other: Regulariser, guide: Guide, first: int) -> None:
         super().__init__(other.statistics)
         self._other, self._guide, self._first, self.huber = other, guide, first, other.huber
         self._factor: Tensor | None = None

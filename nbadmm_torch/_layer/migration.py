@@ -2,6 +2,7 @@
 
 Release 1 learned α itself, as "raw_alpha", and r and the PSF as "log_r" and "log_psf". What it had learned
 becomes the given value, with a shift of zero. Its Poisson r was infinite, and its defaults had no version.
+Up to version 3 of the format, the general model had no denoiser. Such a model stays without one.
 """
 
 from typing import Any
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from nbadmm_torch._layer import settings
+from nbadmm_torch._layer.base import Layer
+from nbadmm_torch._layer.general.denoiser import Denoiser
 
 ADDED = {"upsample": 1, "regulariser": "aitv", "tol": None, "views": False}  # Options that a release lacked.
 _DEFAULTS = "_extra_state"  # Where a state dict has the result of `get_extra_state`.
@@ -30,11 +33,26 @@ def upgrade_state(state: dict[str, Any], prefix: str = "") -> None:
             state[f"{prefix}{name}_shift"] = torch.zeros_like(learned)
 
 
+def match_denoiser(layer: Layer, state: dict[str, Any], prefix: str) -> None:
+    """Before a general model loads a whole state dict, give it a denoiser only if that has one."""
+    general, keys = layer._general, [key for key in state if key.startswith(f"{prefix}_general.")]
+    if general is None or not keys or prefix + _DEFAULTS not in state:
+        return
+    if not any(key.startswith(f"{prefix}_general.denoiser.") for key in keys):
+        general.denoiser = None
+    elif general.denoiser is None:
+        with torch.device("meta"):  # There first weights draw nothing from the global random generator.
+            denoiser = Denoiser()
+        general.denoiser = denoiser.to_empty(device=layer.log_tau.device).to(layer.log_tau.dtype)
+
+
 def upgrade_layer(layer: nn.Module) -> None:
     """Parameters keep their identity and their order, for an optimiser that was stored with them."""
     for attribute, value in (ADDED | {"operator": None, "_general": None, "psf_weights": None}).items():
         if not hasattr(layer, attribute):
             vars(layer)[attribute] = value
+    if isinstance(layer._general, nn.Module) and not hasattr(layer._general, "denoiser"):
+        vars(layer._general)["denoiser"] = None
     if hasattr(layer, "_defaults"):
         return
     vars(layer).update(_defaults=1, validate=True, prior=None, log_strength=None, _deep=None)

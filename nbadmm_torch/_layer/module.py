@@ -343,6 +343,7 @@ class NBADMM(Layer):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         migration.upgrade_state(state_dict, prefix)
         settings.adapt(state_dict, prefix, self.learn)
+        migration.match_denoiser(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

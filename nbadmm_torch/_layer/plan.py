@@ -9,10 +9,10 @@ from torch import Tensor
 from nbadmm_torch._iteration.defaults import Defaults
 from nbadmm_torch._iteration.denoise import Denoiser
 from nbadmm_torch._iteration.measurement import Measurement
-from nbadmm_torch._iteration.regularisers import AITV, REGULARISERS
+from nbadmm_torch._iteration.regularisers import REGULARISERS, Regulariser
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.base import Layer
-from nbadmm_torch._layer.general import Learned
+from nbadmm_torch._layer.general.regulariser import Learned
 from nbadmm_torch._layer.guide import Guided
 from nbadmm_torch._layer.prior import defaults_with_prior, denoisers_of
 
@@ -24,7 +24,7 @@ _WIDEST_FACTOR = 8.0  # Learned factors stay within e^±8, so no optimiser can r
 class Plan(NamedTuple):
     """The numbers of a run. The schedules have the shape (iterations, batch)."""
 
-    regulariser: AITV
+    regulariser: Regulariser
     tau: Tensor  # A field, which `factor` multiplies.
     factor: Tensor
     alpha: Tensor

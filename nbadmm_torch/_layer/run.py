@@ -15,10 +15,9 @@ from nbadmm_torch._iteration.implicit import with_implicit_gradient
 from nbadmm_torch._iteration.loop import Progress, Round, Scheduled, iterate
 from nbadmm_torch._iteration.measurement import Measurement, per_image
 from nbadmm_torch._iteration.problem import Geometry, Problem, on_grid
-from nbadmm_torch._iteration.regularisers import RELAXATION, Frozen
+from nbadmm_torch._iteration.regularisers import RELAXATION
 from nbadmm_torch._iteration.start import first_image
 from nbadmm_torch._iteration.statistics import ImageStatistics
-from nbadmm_torch._layer import general
 from nbadmm_torch._layer.base import Layer
 from nbadmm_torch._layer.call import check_tau, instrument_of, measured
 from nbadmm_torch._layer.instrument import Instrument
@@ -37,6 +36,7 @@ class Run(NamedTuple):
     measurement: Measurement
     problem: Problem
     progress: Progress
+    scene: Tensor
     iterations: int
     converged: bool
     scenes: list[Tensor] | None  # Of every iteration, if they were asked for.
@@ -46,12 +46,12 @@ class Run(NamedTuple):
         shape = self.measurement.scene_shape
         if self.scenes is not None:
             return torch.stack([_over_unit(scene, self.measurement).reshape(shape) for scene in self.scenes])
-        scene = _over_unit(self.problem.grid.crop(self.progress.state.scene()), self.measurement)
+        scene = _over_unit(self.problem.grid.crop(self.scene), self.measurement)
         return scene.clone(memory_format=torch.contiguous_format).view(shape)
 
     def result(self, image: Tensor) -> Result:
         measurement, problem, progress = self.measurement, self.problem, self.progress
-        fitted = measurement.as_given(_expected(measurement, problem, problem.blur(progress.state.scene())))
+        fitted = measurement.as_given(_expected(measurement, problem, problem.blur(self.scene)))
         return Result(image, fitted.relu().to(image.dtype), self.iterations, self.converged, progress)
 
 
@@ -86,23 +86,19 @@ def run_layer(
 ) -> Run:
     done = init._progress.iterations if isinstance(init, Result) else 0
     plan = planned(layer, measurement, instrument, tau, done)
-    geometry = _geometry(layer, instrument)
-    if layer._general is not None:
-        geometry = general.with_margins(geometry, measurement)
+    regulariser = plan.regulariser
+    geometry = regulariser.with_margins(_geometry(layer, instrument))
     problem = on_grid(measurement, plan.tau, geometry)
-    progress = _start(measurement, problem, plan, geometry, init, mirrored=layer._general is None)
+    progress = _start(measurement, problem, plan, geometry, init)
 
     tensors = *progress.state, plan.factor, plan.alpha, plan.log_penalties, *layer.parameters()
     updates = updates_for(layer.backend, problem, *tensors, opaque=len(plan.denoisers) > 0)
     differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors, *problem.tensors()))
     del tensors
-    if isinstance(plan.regulariser, general.Learned):
-        plan.regulariser.kernel = getattr(updates, "perceptron", None)
-        plan.regulariser.checkpoint = layer.checkpoint
-    # Under a tolerance, only the general model follows a schedule first: that on which it was trained.
-    count, regulariser = layer.iterations, plan.regulariser
+    regulariser.use(updates, layer.checkpoint)
+    count = layer.iterations
     if layer.tol is not None:
-        count = 0 if layer._general is None else min(max(general.ITERATIONS - done, 0), count)
+        count = min(max(regulariser.trained_iterations - done, 0), count)
     relaxation = RELAXATION if regulariser.huber else 1.0
     scenes: list[Tensor] | None = [] if instrument.every_iteration else None
     schedule = Round(problem, plan.factor, plan.alpha, plan.log_penalties, relaxation, plan.denoisers)
@@ -110,9 +106,8 @@ def run_layer(
     progress = iterate(progress, scheduled, updates, layer.checkpoint, scenes)
 
     if layer.tol is not None and count < layer.iterations:
-        if layer._general is not None:  # With the network's maps frozen, the problem is convex.
-            regulariser = Frozen(regulariser, progress.state, progress.iterations, problem, scheduled.last)
-        controller = Adaptive(schedule, regulariser, layer.tol, layer.iterations - count)
+        convergent = regulariser.convergent(progress.state, problem, progress.iterations, scheduled.last)
+        controller = Adaptive(schedule, convergent, layer.tol, layer.iterations - count)
         with torch.no_grad():
             progress = iterate(
                 progress.copy(), controller, updates_for(layer.backend, problem), False, scenes
@@ -120,10 +115,12 @@ def run_layer(
         converged = controller.converged
         if differentiable:
             progress = with_implicit_gradient(progress, controller, updates)
-            if scenes:
-                scenes[-1] = problem.grid.crop(progress.state.scene())
-    run = Run(measurement, problem, progress, progress.iterations - done, converged, scenes)
-    if layer.validate and (plan.regulariser.reweights or layer.guide is not None or layer._deep is not None):
+    del scheduled, updates  # For a large volume, each image counts.
+    scene = regulariser.scene(progress.state, problem)
+    if scenes:
+        scenes[-1] = problem.grid.crop(scene)
+    run = Run(measurement, problem, progress, scene, progress.iterations - done, converged, scenes)
+    if layer.validate and (regulariser.reweights or layer.guide is not None or layer._deep is not None):
         _warn_of_lost_flux(run)
     return run
 
@@ -161,7 +158,6 @@ def _start(
     plan: Plan,
     geometry: Geometry,
     init: Values | Result | None,
-    mirrored: bool,
 ) -> Progress:
     if isinstance(init, Result):
         return _continued(init._progress, measurement, problem)
@@ -169,8 +165,7 @@ def _start(
         image = first_image(measurement, problem, plan.start_width, geometry.boundary)
     else:
         image = _in_unit(init, "init", measurement)
-    image = problem.grid.mirror(image) if mirrored else problem.grid.replicate(image)
-    return Progress(State.at(image, problem))
+    return Progress(State.at(plan.regulariser.extended(image, problem.grid), problem))
 
 
 def _continued(progress: Progress, measurement: Measurement, problem: Problem) -> Progress:
@@ -201,9 +196,7 @@ def _warn_of_lost_flux(run: Run) -> None:
     if not is_eager(state.image) or state.image.is_meta or measurement.operator is not None:
         return
     # A blur keeps sums, so the last change to the image need not be blurred.
-    change = (crop(state.scene()) - crop(state.image)).flatten(1).mean(
-        1
-    ) * measurement.upsample**measurement.ndim
+    change = (crop(run.scene) - crop(state.image)).flatten(1).mean(1) * measurement.upsample**measurement.ndim
     excess = _expected(measurement, run.problem, state.blurred) - measurement.counts
     if measurement.saturated is not None:
         excess = torch.where(measurement.saturated, excess.clamp(max=0), excess)

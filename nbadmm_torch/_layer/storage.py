@@ -28,7 +28,7 @@ from nbadmm_torch._ops.varying import VaryingPSF
 
 Kind = TypeVar("Kind", bound=Layer)
 
-VERSION = 3
+VERSION = 4
 _KEY = "nbadmm_torch"
 _PRIOR, _OPERATOR = _FOREIGN = "prior.", "operator."
 _CONFIG = ("iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing", "validate")

@@ -1,10 +1,16 @@
 """A small U-Net, without normalisation, so that a pixel's result depends on its surroundings alone."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nbadmm_torch._layer.parts import Conv2d
+from nbadmm_torch._layer.parts import Conv2d, wrapped
+from nbadmm_torch._ops.grid import Grid
 
+STRIDE = 8  # Shifting the images by a multiple of this shifts the result alike.
+_WRAP = 32  # Pixels of a periodic image that the network sees beyond each edge.
 _WIDTHS = 32, 48, 64
 
 
@@ -49,3 +55,44 @@ class UNet(nn.Module):
         x = self.head(x)
         x = self.body(x if memory is None else x + memory)
         return self.tail(x), x
+
+
+def at_half_resolution(
+    details: Sequence[Tensor], levels: Sequence[Tensor], conditions: Tensor, open: bool
+) -> Tensor:
+    """A U-Net's input, with every slice as an image of its own.
+
+    A 2×2 block makes four channels of each of the `details`, and one of each of the `levels`.
+    """
+    x = functional.pixel_unshuffle(canvas(torch.stack(list(details), -3), open), 2)
+    means = functional.avg_pool2d(canvas(torch.stack(list(levels), -3), open), 2)
+    return with_conditions(torch.cat([x, means], 1), conditions)
+
+
+def with_conditions(x: Tensor, conditions: Tensor) -> Tensor:
+    """Each image's numbers as further channels of its slices, in the layout that convolves fastest."""
+    slices = conditions[:, None].expand(-1, x.shape[0] // conditions.shape[0], -1).flatten(0, 1)
+    x = torch.cat([x, slices[..., None, None].expand(-1, -1, *x.shape[-2:])], 1)
+    return x.contiguous(memory_format=torch.channels_last)
+
+
+def from_half_resolution(output: Tensor, shape: torch.Size, open: bool) -> list[Tensor]:
+    """The images of that `shape` which a U-Net's output holds, each in four channels."""
+    edge = 0 if open else _WRAP
+    images = functional.pixel_shuffle(output.contiguous(), 2)[
+        ..., edge : edge + shape[-2], edge : edge + shape[-1]
+    ]
+    return [image.reshape(shape) for image in images.unbind(1)]
+
+
+def canvas(channels: Tensor, open: bool) -> Tensor:
+    """Every slice as an image of its own, extended to a multiple of the stride."""
+    x = channels.flatten(0, -4)
+    x = x if open else wrapped(x, _WRAP)
+    frame = tuple(x.shape[-2:])
+    return Grid(frame, tuple(n + -n % STRIDE for n in frame), (0, 0)).mirror(x)
+
+
+def compressed(x: Tensor) -> Tensor:
+    """Linear up to about 3, and a square root beyond."""
+    return x * (1 + x.square() / 9).rsqrt().sqrt()

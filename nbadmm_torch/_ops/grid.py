@@ -50,6 +50,12 @@ class Grid:
         widths = [width for _, before, _, after in reversed(self._sides()) for width in (before, after)]
         return torch.nn.functional.pad(image, widths, value=value)
 
+    def inserted(self, image: Tensor, field: Tensor) -> Tensor:
+        """`image` on the frame, and `field` in the margins."""
+        field = field.clone()
+        self.crop(field).copy_(image)
+        return field
+
     def mirror(self, image: Tensor) -> Tensor:
         """Extend `image` to the grid as `c b a | a b c`."""
         for axis, before, n, after in self._sides():

@@ -8,30 +8,34 @@ import math
 import torch
 from torch import Tensor
 
-from pretraining.general.stream import Batch
+from pretraining.general.stream import Truth
 from pretraining.scenes import softened
 
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.4  # Of the squared error beside a point source, which says little of the rest.
+_BETWEEN_WEIGHT = 0.2
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 
 
-def loss_of(image: Tensor, batch: Batch) -> Tensor:
+def loss_of(image: Tensor, truth: Truth) -> Tensor:
     """A sum of logarithms, so that every scene counts alike, with floors for the blank ones."""
-    ndim, error, variance = image.ndim - 1, image - batch.clean, batch.variance + 1e-3
+    ndim, error, variance = image.ndim - 1, image - truth.clean, truth.variance + 1e-3
     typical = _mean(variance.sqrt()).square()
-    loss = torch.where(batch.starry, _STARRY_WEIGHT, 1.0) * (_mean(error.square()) / typical + 0.004).log()
+    loss = torch.where(truth.starry, _STARRY_WEIGHT, 1.0) * (_mean(error.square()) / typical + 0.004).log()
     # The same in units of the local noise, and robust: it sees rings and speckle beside bright stars.
     loss = loss + 0.15 * (_mean((error.square() / variance).log1p()) + 0.004).log()
+    # Between stars, where a ring would cost almost nothing beside the error of a core.
+    between = _mean((error * (truth.clean <= truth.mean + typical.sqrt().view(-1, *[1] * ndim))).square())
+    loss = loss + _BETWEEN_WEIGHT * truth.starry * (between / typical + 0.02).log()
     for width, weight in _APERTURES[ndim]:
         area = (2 * math.sqrt(math.pi) * width) ** ndim / (ndim - 1)  # Apertures are half as wide in depth.
-        near, far = (softened(batch.mean, w, ndim) for w in (width, 3 * width))
+        near, far = (softened(truth.mean, w, ndim) for w in (width, 3 * width))
         noise = (softened(variance, width, ndim) / area + area**-2 + (0.003 * near).square()).sqrt()
         source = ((near - far) / noise / 2.5).clamp(0, 1).square()
         misfit = 4 * (softened(error, width, ndim) / noise / 2).square().log1p()
         loss = loss + weight * (_mean((1 + _SOURCE_WEIGHT * source) * misfit) + 0.1).log()
-    excess = _mean(error) / (_mean(batch.clean) + 10 * (typical / error[0].numel()).sqrt())
+    excess = _mean(error) / (_mean(truth.clean) + 10 * (typical / error[0].numel()).sqrt())
     return (loss + 0.1 * (excess / 0.03).square().log1p()).mean()
 
 

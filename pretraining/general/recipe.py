@@ -1,34 +1,66 @@
-"""The general model's first weights, and the loss of each step."""
+"""The general model's first weights, and the loss of each step.
+
+Every fifth step trains the perceptrons, through all the iterations. The others train the denoiser on
+what such steps have left.
+"""
 
 import math
 from collections.abc import Callable
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from nbadmm_torch._layer import general
+from nbadmm_torch._layer.general.denoiser import Denoiser
+from nbadmm_torch._layer.general.network import General
+from nbadmm_torch._layer.general.regulariser import ITERATIONS, ROUND
 from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._training.batches import seeded
 from pretraining.general.loss import loss_of
+from pretraining.general.replay import Replay
 from pretraining.general.stream import batch_at
 from pretraining.scenes import Library
 
-LEARNING_RATE = 3e-3
+_CYCLE = 5
+_FIRST_EXAMPLES = 400  # Batches that are restored before the first step, also after resuming.
+_PERCEPTRONS = "layers", "modulation", "penalties"
 
 
-def untrained(iterations: int = general.ITERATIONS) -> NBADMM:
-    layer = NBADMM(
-        None, math.inf, iterations=iterations, sigma=1.0, alpha=0.0, regulariser="smooth", learn=()
-    )
-    layer._general = general.General()
-    return layer
+def untrained() -> NBADMM:
+    return _layer(General(Denoiser(trainable=True)), ITERATIONS)
+
+
+def learning_rates(layer: NBADMM) -> dict[nn.Module, float]:
+    perceptrons = nn.ModuleList(layer.get_submodule(f"_general.{name}") for name in _PERCEPTRONS)
+    return {perceptrons: 3e-3, layer.get_submodule("_general.denoiser"): 9e-4}
 
 
 def losses(layer: NBADMM, library: Library, seed: int) -> Callable[[int], Tensor]:
-    """Every other step takes volumes. Some runs go on for longer, so that more iterations do no harm."""
-    longer = untrained(general.ITERATIONS + 3 * general.ROUND)
-    longer._general = layer._general
+    """Every other batch has volumes. Some runs go on for longer, so that more iterations do no harm."""
+    recording, denoiser = General(replay := Replay()), layer.get_submodule("_general.denoiser")
+    for name in _PERCEPTRONS:
+        setattr(recording, name, layer.get_submodule(f"_general.{name}"))
+    usual, longer = _layer(recording, ITERATIONS), _layer(recording, ITERATIONS + 3 * ROUND)
+
+    def unrolled(seed: int, number: int) -> Tensor:
+        counts, arguments, truth = batch_at(library, seed, number, 2 + number % 2)
+        image = (longer if number % 11 == 10 else usual)(counts, **arguments)
+        replay.keep(truth)
+        return loss_of(image, truth)
 
     def loss_at(step: int) -> Tensor:
-        batch = batch_at(library, seed, step, 2 + step % 2)
-        return loss_of((longer if step % 11 == 0 else layer)(batch.counts, **batch.arguments), batch)
+        if not replay.examples[2]:
+            with torch.no_grad():
+                for number in range(_FIRST_EXAMPLES):
+                    unrolled(seed + 1 + step, number)
+        if step % _CYCLE == 0:
+            return unrolled(seed, step // _CYCLE)
+        with seeded(seed, step):
+            return torch.stack([replay.loss(denoiser, ndim) for ndim in (2, 2, 3)]).mean()
 
     return loss_at
+
+
+def _layer(general: General, iterations: int) -> NBADMM:
+    layer = NBADMM(None, math.inf, iterations=iterations, sigma=1.0, alpha=0, regulariser="smooth", learn=())
+    layer._general = general
+    return layer

@@ -10,7 +10,7 @@ from pretraining.chance import chance, log_uniform, one_of, uniform
 from pretraining.scenes import Library, Shape, random_field, softened, splatted, unit
 
 _PLANES = {"photo": 28, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 4}
-_PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9}
+_PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
 _VOLUMES |= {"layers": 20, "cloud": 6, "flat": 1}
 
@@ -25,6 +25,8 @@ def specimen(library: Library, shape: Shape) -> tuple[str, Tensor]:
             scene = unit(scene) + inner * log_uniform(0.3, 5) * (unit(scene).sqrt() if chance(0.5) else 1)
     elif kind in ("vesicles", "fibres"):
         scene = vesicles(shape) if kind == "vesicles" else fibres(shape)
+    elif kind == "shapes":
+        scene = shapes(shape)
     elif kind == "layers":
         scene = layers(library, shape)
     elif kind == "cloud":
@@ -80,6 +82,20 @@ def bodies(shape: Shape) -> Tensor:
         scene = torch.maximum(scene, uniform(0.3, 1) * body)
     texture = random_field(shape, log_uniform(1, 4.5)) * (uniform(0.05, 0.5) if chance(0.9) else 0)
     return softened(scene * texture.exp(), log_uniform(0.6, 1.8), axial=uniform(0.25, 0.5))
+
+
+def shapes(shape: Shape) -> Tensor:
+    """A few even discs and rectangles with hard edges, as in a test chart, on a floor that may slope."""
+    y, x = torch.meshgrid(*(torch.arange(float(n)) for n in shape), indexing="ij")
+    slope = uniform(-1, 1) * (y / shape[0] - 0.5) + uniform(-1, 1) * (x / shape[1] - 0.5)
+    scene = log_uniform(0.01, 0.6) * (1 + slope * chance(0.5)) * chance(0.8)
+    for _ in range(int(log_uniform(2, 12))):
+        centre = complex(uniform(0, shape[1]), uniform(0, shape[0]))
+        turned = (x + 1j * y - centre) * torch.tensor(1j * uniform(0, math.pi) * chance(0.5)).exp()
+        along, across = turned.real.abs(), turned.imag.abs() / uniform(0.4, 1)
+        inside = (along.maximum(across) if chance(0.5) else turned.abs()) < log_uniform(4, 35)
+        scene = torch.where(inside, uniform(0.05, 1) + scene * chance(0.5), scene)
+    return scene
 
 
 def layers(library: Library, shape: Shape) -> Tensor:

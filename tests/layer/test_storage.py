@@ -67,7 +67,7 @@ def test_bad_files_get_clear_errors(tmp_path):
         "truncated": lambda: path.write_bytes((FIXTURES / "version-1.safetensors").read_bytes()[:-9]),
         "not a safetensors": lambda: torch.save(tensors, path),
         "not an nbadmm_torch model": lambda: save_file(tensors, path),
-        "newer": lambda: save_file(tensors, path, {"nbadmm_torch": json.dumps({"version": 4})}),
+        "newer": lambda: save_file(tensors, path, {"nbadmm_torch": json.dumps({"version": 99})}),
         "whole model": lambda: save_file(tensors, path, {"nbadmm_torch": json.dumps({"version": 1})}),
     }
     for message, write in writers.items():

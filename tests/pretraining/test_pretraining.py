@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -9,6 +10,8 @@ import nbadmm_torch as nb
 from nbadmm_torch._layer import storage
 from pretraining.__main__ import main
 from pretraining.deep import stream
+from pretraining.general import recipe as general_recipe
+from pretraining.general import stream as general_stream
 from pretraining.instruments import Detector
 from pretraining.scenes import Library
 from pretraining.soap import Soap
@@ -93,6 +96,25 @@ def test_the_command_trains_and_goes_on(folder, capsys):
     with pytest.raises(SystemExit):
         main(["deep", str(folder), str(path), "--steps", "5"])
     assert "not written by this command" in capsys.readouterr().err
+
+
+def test_one_command_trains_both_parts_of_the_general_model(folder, monkeypatch):
+    monkeypatch.setattr(general_recipe, "_FIRST_EXAMPLES", 2)
+    monkeypatch.setattr(general_stream, "PLANES", {general_stream.Layout(2, (16, 24), (21, 21)): 1})
+    monkeypatch.setattr(general_stream, "VOLUMES", {general_stream.Layout(2, (6, 16, 16), (5, 9, 9)): 1})
+    path, weights = folder / "general.safetensors", []
+    for steps in ("1", "3"):
+        main(["general", str(folder), str(path), "--steps", steps])
+        weights.append(storage.read(path).tensors)
+    torch.manual_seed(0)
+    weights.insert(0, general_recipe.untrained().state_dict())
+    for key, changes in {
+        "layers.0.weight": [True, False],
+        "denoiser.unet.head.bias": [False, True],
+    }.items():
+        values = [state[f"_general.{key}"] for state in weights]
+        assert [not torch.equal(*pair) for pair in itertools.pairwise(values)] == changes
+    assert nb.NBADMM.load(path)(scene()).isfinite().all()
 
 
 def test_a_missing_kind_of_image_is_named(folder):

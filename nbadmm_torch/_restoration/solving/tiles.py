@@ -9,7 +9,7 @@ import numpy as np
 from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._arrays.parts import Tiling, finer_window
 from nbadmm_torch._extras import require
-from nbadmm_torch._layer.deep import STRIDE
+from nbadmm_torch._layer.unet import STRIDE
 from nbadmm_torch._restoration.check import Diagnosis
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.settings import Progress, progress_of_step

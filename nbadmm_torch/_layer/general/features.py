@@ -5,6 +5,7 @@ They are isotropic, so the model prefers no orientation. Each depends only on th
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from nbadmm_torch._iteration.problem import Problem
 
 FEATURES, CONDITIONS = 22, 7
 _WIDTHS = 1.0, 2.5, 7.0  # Of the fine, middle and wide Gaussians, in pixels.
+_NEGLIGIBLE = 18.0  # A gain of e⁻¹⁸.
 _DARK_SHARE, _DARK = 0.02, 3e-4  # Of the nearby light, and in counts. With them the noise never vanishes.
 
 
@@ -34,26 +36,32 @@ class Filters(NamedTuple):
     def of(problem: Problem) -> Filters:
         laplacian, observed = problem.laplacian, (problem.counts >= 0).to(problem.laplacian.dtype)
         otf = torch.ones_like(laplacian) if problem.otf is None else problem.otf.detach()
-        fine, middle, wide = ((-0.5 * width**2 * laplacian).clamp(min=-40.0).exp() for width in _WIDTHS)
+        fine, middle, wide = (_gaussian(width, problem) for width in _WIDTHS)
         power, ndim = otf.abs().square(), len(problem.grid.shape)
-        # In a half spectrum, most columns stand for two.
-        column = torch.arange(laplacian.shape[-1], device=laplacian.device)
-        share = torch.where((column > 0) & (2 * column < problem.grid.shape[-1]), 2, 1) / observed[0].numel()
 
-        def norm(spectrum: Tensor) -> Tensor:
-            return (spectrum * share).sum(problem.grid.axes, keepdim=True).sqrt()
+        def norm(power: Tensor) -> Tensor:
+            return _norm(power, problem)
 
         sharpness, smoothed = norm(power), norm(power * middle.square())
-        passing = [norm(power * gain.square()) / norm(gain.square()) for gain in (fine, middle, wide)]
+        passing = [
+            norm(power[..., : gain.shape[-1]] * gain.square()) / norm(gain.square())
+            for gain in (fine, middle, wide)
+        ]
         logs = [x.flatten().log() for x in (sharpness, *passing, norm(power * laplacian) / sharpness + 1e-3)]
         constants = [torch.full_like(logs[0], x) for x in (ndim - 2.0, 1 - min(problem.stencil.weights))]
         conditions = torch.stack(
             [logs[0] / 2 + 1, logs[1] / 1.5 + 0.5, 1.5 * logs[2], 2 * logs[3], logs[4] + 0.5, *constants], 1
         )
-        sensitivity = _image(_spectrum(observed, problem) * otf.conj(), problem).relu()
+        sensitivity = filtered(observed, problem, otf.conj())[0].relu()
         matched, matched_wide = otf.conj() / sharpness, otf.conj() * middle / smoothed
         conditions = conditions.expand(observed.shape[0], -1)
         return Filters(fine, middle, wide, matched, matched_wide, sharpness, sensitivity, conditions)
+
+    def inverse(self, problem: Problem, damping: float) -> Tensor:
+        """Wiener's filter, damped by this share of the PSF's mean power, and scaled as `matched` is."""
+        power = (self.matched * self.matched.conj()).real
+        gain = (power + damping).reciprocal()
+        return self.matched * (gain / _norm(power * gain.square(), problem))
 
 
 class LocalStatistics(NamedTuple):
@@ -101,31 +109,70 @@ class LocalStatistics(NamedTuple):
 def local_statistics(
     state: State, problem: Problem, filters: Filters, excess_variance: Tensor
 ) -> LocalStatistics:
-    def filtered(image: Tensor, *gains: Tensor) -> list[Tensor]:
-        spectrum = _spectrum(image, problem)
-        return [_image(spectrum * gain, problem) for gain in gains]
-
     scene = state.scene()
-    fine, middle, wide = filtered(scene, filters.fine, filters.middle, filters.wide)
+    fine, middle, wide = filtered(scene, problem, filters.fine, filters.middle, filters.wide)
     light, background = state.blurred.relu(), problem.background.expand_as(scene)
-    mean = wide.relu().mul_(_DARK_SHARE).add_(light).add_(background).add_(_DARK)
-    noise = (problem.variance(mean) * excess_variance).sqrt_()
-    residual = (problem.counts - state.blurred).sub_(background).div_(noise)
-    counted = problem.counts >= 0
-    if problem.saturated is not None:
-        counted = counted & ~(problem.saturated & (residual < 0))
-    residual.mul_(counted)
+    mean, noise, residual, counted = noisy_residual(state, problem, wide, excess_variance)
     slope = _slope(scene, problem)
-    roughness, wide_roughness = filtered(slope, filters.middle, filters.wide)
-    (texture,) = filtered((scene - fine).abs_(), filters.middle)
-    (log_sky,) = filtered(mean.log(), filters.wide)
-    matched, matched_wide = filtered(residual, filters.matched, filters.matched_wide)
-    (misfit,) = filtered(residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10), filters.wide)
+    roughness, wide_roughness = filtered(slope, problem, filters.middle, filters.wide)
+    (texture,) = filtered((scene - fine).abs_(), problem, filters.middle)
+    (log_sky,) = filtered(mean.log(), problem, filters.wide)
+    matched, matched_wide = filtered(residual, problem, filters.matched, filters.matched_wide)
+    excess = residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10)
+    (misfit,) = filtered(excess, problem, filters.wide)
     return LocalStatistics(
         noise, scene, light, fine, middle, wide,
         slope, _slope(fine, problem), _slope(middle, problem), roughness, wide_roughness, texture,
         mean, background, log_sky.exp_(), matched, matched_wide, misfit, filters.sensitivity,
     )  # fmt: skip
+
+
+def noisy_residual(
+    state: State, problem: Problem, nearby: Tensor, excess_variance: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The mean counts, their noise, the residual over it, and where it counts.
+
+    `nearby` is the scene, smoothed.
+    """
+    mean = torch.add(state.blurred.relu(), nearby.relu(), alpha=_DARK_SHARE) + (problem.background + _DARK)
+    noise = (problem.variance(mean) * excess_variance).sqrt()
+    residual = (problem.counts - state.blurred).sub_(problem.background) / noise
+    counted = problem.counts >= 0
+    if problem.saturated is not None:
+        counted = counted & ~(problem.saturated & (residual < 0))
+    return mean, noise, residual * counted, counted
+
+
+def filtered(image: Tensor, problem: Problem, *gains: Tensor) -> list[Tensor]:
+    """The image under each filter. A gain may leave out the last columns, where it is zero."""
+    axes, shape = problem.grid.axes, problem.grid.shape
+    columns = max(gain.shape[-1] for gain in gains)
+    if columns > shape[-1] // 2:
+        spectrum = torch.fft.rfftn(image, dim=axes)
+    else:
+        spectrum = torch.fft.fftn(torch.fft.rfft(image)[..., :columns], dim=axes[:-1])
+    return [
+        torch.fft.irfftn(spectrum * gain, shape, axes)
+        if gain.shape[-1] > shape[-1] // 2
+        else torch.fft.irfft(
+            torch.fft.ifftn(spectrum[..., : gain.shape[-1]] * gain, dim=axes[:-1]), shape[-1]
+        )
+        for gain in gains
+    ]
+
+
+def _gaussian(width: float, problem: Problem) -> Tensor:
+    """Its spectrum, without the columns that are below the rounding of single precision."""
+    sine = (_NEGLIGIBLE / 2) ** 0.5 / (width * problem.stencil.weights[-1])
+    columns = int(math.asin(min(sine, 1.0)) / math.pi * problem.grid.shape[-1]) + 1
+    return (-0.5 * width**2 * problem.laplacian[..., :columns]).clamp(min=-40.0).exp()
+
+
+def _norm(power: Tensor, problem: Problem) -> Tensor:
+    """The 2-norm of the filter with this power spectrum. In a half spectrum, most columns stand for two."""
+    column = torch.arange(power.shape[-1], device=power.device)
+    copies = torch.where((column > 0) & (2 * column < problem.grid.shape[-1]), 2, 1)
+    return ((power * copies).sum(problem.grid.axes, keepdim=True) / math.prod(problem.grid.shape)).sqrt()
 
 
 def _slope(image: Tensor, problem: Problem) -> Tensor:
@@ -140,11 +187,3 @@ def _slope(image: Tensor, problem: Problem) -> Tensor:
             for end in (0, -1):
                 total.select(axis, end).add_(across, alpha=weight**2)
     return total.sqrt_()
-
-
-def _spectrum(image: Tensor, problem: Problem) -> Tensor:
-    return torch.fft.rfftn(image, dim=problem.grid.axes)
-
-
-def _image(spectrum: Tensor, problem: Problem) -> Tensor:
-    return torch.fft.irfftn(spectrum, problem.grid.shape, problem.grid.axes)

@@ -1,0 +1,138 @@
+"""The general model's last step: a U-Net that corrects the scene, one slice at a time.
+
+The iterations have inverted the blur. What is left needs a knowledge of shapes, which statistics of a
+pixel's surroundings lack: the direction of a fibre, the profile of a spot, the ring around a star.
+"""
+
+from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from nbadmm_torch._iteration.admm import State
+from nbadmm_torch._iteration.problem import Problem
+from nbadmm_torch._layer.general.features import CONDITIONS, Filters, filtered, noisy_residual
+from nbadmm_torch._layer.unet import UNet, at_half_resolution, compressed, from_half_resolution
+
+Smoothing = Callable[[Tensor], Tensor]
+
+_DETAILS, _LEVELS, _WEIGHTS = 9, 5, 5  # The images that the U-Net reads at each resolution, and writes.
+_DAMPINGS = 0.05, 5.0  # Of the two inverse filters, over the PSF's mean power.
+_AT_ONCE = 1 << 16  # Pixels of a volume, so that the U-Net works within a processor's cache.
+
+
+class Evidence(NamedTuple):
+    """Images on the frame, from which the denoiser works."""
+
+    scene: Tensor
+    noise: Tensor
+    contrast: Tensor  # The size of the detail nearby, or a little of the noise where there is none.
+    fine: Tensor  # The scene's detail below a pixel or two,
+    coarse: Tensor  # and from there to several pixels.
+    prominence: Tensor  # The scene less its wide geometric mean, which bright sources hardly raise.
+    sharp: Tensor  # The residual under each inverse filter, in standard deviations.
+    smooth: Tensor
+    observed: Tensor
+    background_share: Tensor  # Of the counts.
+    poisson_share: Tensor  # Of their variance.
+
+    @staticmethod
+    def of(state: State, problem: Problem, filters: Filters, excess_variance: Tensor) -> Evidence:
+        scene, crop = state.scene(), problem.grid.crop
+        near, far = filtered(scene, problem, filters.fine, filters.middle)
+        mean, noise, residual, observed = noisy_residual(state, problem, far, excess_variance)
+        (detail,) = filtered((scene - far).abs(), problem, filters.middle)
+        floor = noise.detach()
+        (log_level,) = filtered((scene + floor).log(), problem, filters.wide)
+        sharp, smooth = filtered(residual, problem, *(filters.inverse(problem, x) for x in _DAMPINGS))
+        scene, near, noise, mean = crop(scene), crop(near), crop(noise), crop(mean)
+        return Evidence(
+            scene,
+            noise,
+            crop(detail).relu() + 0.1 * noise,
+            scene - near,
+            near - crop(far),
+            scene + crop(floor) - crop(log_level).exp(),
+            crop(sharp),
+            crop(smooth),
+            crop(observed).to(scene.dtype),
+            crop(problem.background.expand_as(residual)) / mean,
+            mean / noise.square(),
+        )
+
+
+class Denoiser(nn.Module):
+    """It weighs four corrections at each pixel. All scale with the image, so any brightness is in range.
+
+    Its weights are buffers. A few images would overfit them, and an optimiser's state that was stored
+    before the model had a denoiser must still match the layer's parameters.
+    """
+
+    def __init__(self, trainable: bool = False) -> None:
+        super().__init__()
+        self.unet = UNet(4 * _DETAILS + _LEVELS + CONDITIONS, 4 * _WEIGHTS)
+        with torch.no_grad():  # Start by changing almost nothing.
+            for parameter in self.unet.tail.parameters():
+                parameter.mul_(0.05)
+        for module in () if trainable else self.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                delattr(module, name)
+                module.register_buffer(name, parameter.detach())
+
+    def forward(
+        self, evidence: Evidence, conditions: Tensor, sharpness: Tensor, open: bool, nearby: Smoothing
+    ) -> Tensor:
+        """The corrected scene. `conditions` and `sharpness` are those of `Filters`."""
+        scene = evidence.scene
+        if scene.ndim == 3:
+            moved, added, step = self._changes(evidence, [scene] * 4, conditions, sharpness, open)
+        else:
+            depth, size = scene.shape[1], max(_AT_ONCE // (scene.shape[2] * scene.shape[3]), 1)
+            parts = []
+            for start in range(0, depth, size):
+                own = Evidence(*(x[:, start : start + size] for x in evidence))
+                slices = torch.arange(start, min(start + size, depth), device=scene.device)
+                beside = [slices + offset for offset in (-1, 1, -2, 2)]
+                neighbours = [scene[:, at.clamp(0, depth - 1) if open else at % depth] for at in beside]
+                parts.append(self._changes(own, neighbours, conditions, sharpness, open))
+            moved, added, step = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+        # What a neighbourhood would gain is taken back from it, so that light only moves.
+        gained = nearby(moved) / nearby(step).maximum(0.01 * step)
+        return (scene + moved - step * gained + added).relu()
+
+    def _changes(
+        self, x: Evidence, neighbours: list[Tensor], conditions: Tensor, sharpness: Tensor, open: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The light to move, the light to add, and the scale of both.
+
+        `neighbours` are the slices of the scene one before and after, and two before and after.
+        """
+        per_contrast, per_noise = (x.contrast + 0.4 * x.noise).reciprocal(), x.noise.reciprocal()
+        axial = [(other - x.scene) * per_contrast for other in neighbours]
+        ratios = 6 * x.fine * per_contrast, 3 * x.coarse * per_contrast, *axial[:2], x.sharp, x.smooth
+        height = _signed_log(8 * x.scene * per_noise) / 2 - 1.5
+        details = [*map(compressed, ratios), _signed_log(4 * x.prominence * per_noise) / 2, height]
+        levels = [(x.contrast * per_noise).log() / 2, *map(compressed, axial[2:])]
+        inputs = at_half_resolution(
+            [*details, 2 * x.observed - 2],
+            [*levels, x.background_share, x.poisson_share.clamp(max=2.0)],
+            conditions,
+            open,
+        )
+        shift, fine, sharp, smooth, level = from_half_resolution(
+            self.unet(inputs, None)[0], x.scene.shape, open
+        )
+        # Each scale is about the least of two. A dark pixel must not take that of a bright neighbour.
+        per_step = per_contrast + (x.scene + 0.3 * x.noise).reciprocal()
+        residual = (sharp * x.sharp + smooth * x.smooth) / (per_step + sharpness * per_noise)
+        moved = 0.3 * (shift / per_step + residual + fine * x.fine)
+        return moved, level / (3 * per_step + 6 * per_noise), per_step.reciprocal()
+
+
+def _signed_log(x: Tensor) -> Tensor:
+    """asinh, in a form that is several times quicker."""
+    size = x.abs()
+    return (size + (size.square() + 1).sqrt()).log().copysign(x)

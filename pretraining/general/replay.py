@@ -1,0 +1,76 @@
+"""Training the denoiser on what the iterations left of earlier batches, which is ten times cheaper."""
+
+import collections
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from nbadmm_torch._layer.general.denoiser import Evidence
+from pretraining.chance import chance
+from pretraining.general.loss import loss_of
+from pretraining.general.stream import Truth
+from pretraining.scenes import softened
+
+_KEPT = 1500  # Batches of each rank, which take 5 GB in all.
+_NEARBY = 2.5  # The width of the layer's own Gaussian, whose grid a turned example lacks.
+_SMALL_GRADIENT = 0.015  # About the lower quartile of the images' norms.
+_WEIGHTS = {2: 0.3, 3: 0.2}  # Of the gradient of a batch of planes, and of one volume.
+
+
+class Example(NamedTuple):
+    evidence: Evidence
+    conditions: Tensor
+    sharpness: Tensor
+    truth: Truth
+
+    def varied(self) -> "Example":
+        """Flipped and turned at random. Of volumes, it takes only one."""
+        count, *shape = self.truth.clean.shape
+        first = int(torch.randint(count, ()))
+        rows = slice(None) if len(shape) == 2 else slice(first, first + 1)
+        axes, turned = [axis + 1 for axis in range(len(shape)) if chance(0.5)], chance(0.5)
+
+        def varied(x: Tensor) -> Tensor:
+            x = x.expand(count, *x.shape[1:])[rows]
+            return x if x.ndim <= 2 else (x.flip(axes).mT if turned else x.flip(axes)).contiguous()
+
+        evidence, truth = Evidence(*map(varied, self.evidence)), Truth(*map(varied, self.truth))
+        return Example(evidence, varied(self.conditions), varied(self.sharpness), truth)
+
+
+class Replay(nn.Module):
+    """It stands in the denoiser's place in a layer, notes what that is given, and changes nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.examples = {ndim: collections.deque[Example](maxlen=_KEPT) for ndim in (2, 3)}
+
+    def forward(self, evidence: Evidence, conditions: Tensor, sharpness: Tensor, *_: object) -> Tensor:
+        self._last = Evidence(*(x.detach().clone() for x in evidence)), conditions, sharpness
+        return evidence.scene
+
+    def keep(self, truth: Truth) -> None:
+        """Store the last call with its truth."""
+        self.examples[truth.clean.ndim - 1].append(Example(*self._last, truth))
+
+    def loss(self, denoiser: nn.Module, ndim: int) -> Tensor:
+        """That of a random example."""
+        examples = self.examples[ndim]
+        evidence, conditions, sharpness, truth = examples[int(torch.randint(len(examples), ()))].varied()
+        axial = 1 - conditions[0, -1].item()
+
+        def nearby(image: Tensor) -> Tensor:
+            return softened(image, _NEARBY, ndim, axial)
+
+        def balance(_: nn.Module, __: object, outputs: tuple[Tensor, Tensor]) -> None:
+            outputs[0].register_hook(lambda gradient: _WEIGHTS[ndim] * _balanced(gradient, len(conditions)))
+
+        with denoiser.get_submodule("unet").register_forward_hook(balance):
+            return loss_of(denoiser(evidence, conditions, sharpness, True, nearby), truth)
+
+
+def _balanced(gradient: Tensor, images: int) -> Tensor:
+    """With about the same norm for each image. Bright stars would otherwise drown the rest a hundredfold."""
+    rows = gradient.reshape(images, -1)
+    return (rows / (images * rows.norm(dim=1, keepdim=True) + _SMALL_GRADIENT)).view_as(gradient)
