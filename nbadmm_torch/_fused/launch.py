@@ -136,15 +136,14 @@ def _otf_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
 
 
 def perceptron(local: Tensors, weights: Tensors, biases: Tensors, sharpness: Tensor) -> Tensors:
-    """The general model's maps, for flattened images."""
-    batch, pixels = local[0].shape
+    """The general model's maps, for flattened images. It overwrites some of those."""
+    fields = [_array(x[:, :1] if x.stride(1) == 0 else x) for x in local]
     layers = [torch.cat(pair, -1) for pair in zip(weights, biases, strict=True)]
     padded = [_array(functional.pad(x, (0, 0, 0, -x.shape[1] % perceptron_kernels.BLOCK))) for x in layers]
-    maps = local[0].new_empty((layers[-1].shape[1], batch, pixels))
     scratch = local[0].new_empty((torch.get_num_threads(), 2, WIDTH * max(max(x.shape[1:]) for x in padded)))
-    numbers = _array(sharpness.flatten().expand(batch))
-    perceptron_kernels.forward(maps.numpy(), *padded, numbers, scratch.numpy(), *map(_array, local))
-    return maps.unbind()
+    numbers = _array(sharpness.flatten().expand(len(fields[0])))
+    perceptron_kernels.forward(fields[0], *padded, numbers, scratch.numpy(), *fields)
+    return [torch.from_numpy(fields[index]) for index in perceptron_kernels.OVERWRITTEN]
 
 
 def compile_kernels(dtype: torch.dtype, backward: bool) -> None:

@@ -9,6 +9,7 @@ from nbadmm_torch._fused.jit import Kernel, helper, share
 from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, load, rough_exp2, rough_log2, store
 from nbadmm_torch._fused.root import log1p
 
+OVERWRITTEN = 9, 10, 11, 15, 16, 17  # Fields that nothing reads afterwards.
 BLOCK = 4  # Neurons that share each load of an input.
 
 
@@ -52,7 +53,7 @@ def _layer(weights: ndarray, inputs: ndarray, outputs: ndarray, activated: bool)
 def forward(
     thread: int,
     threads: int,
-    maps: ndarray,
+    like: ndarray,
     first: ndarray,
     second: ndarray,
     third: ndarray,
@@ -60,14 +61,18 @@ def forward(
     scratch: ndarray,
     *local: ndarray,
 ) -> None:
-    """`General.forward`, on the fields of `LocalStatistics`. Images have the shape (batch, pixel)."""
-    _, batch, pixels = maps.shape
+    """`General.forward`, on the fields of `LocalStatistics`. Images are `like` (batch, pixel).
+
+    The maps take the places of the fields `OVERWRITTEN`. An even background may have a single pixel.
+    """
+    batch, pixels = like.shape
     x, y, chunks = scratch[thread, 0], scratch[thread, 1], -(-pixels // WIDTH)
     for task in share(batch * chunks, thread, threads):
         b, k = task // chunks, task % chunks * WIDTH
         noise, scene, light = load(local[0][b], k), load(local[1][b], k), load(local[2][b], k)
         fine, middle, wide = load(local[3][b], k), load(local[4][b], k), load(local[5][b], k)
-        mean, background, sky = load(local[12][b], k), load(local[13][b], k), load(local[14][b], k)
+        mean, sky = load(local[12][b], k), load(local[14][b], k)
+        background = load(local[13][b], k) if local[13].shape[1] > 1 else filled(x, local[13][b, 0])
         unit, above_sky = 20 / noise, background - sky
         for i in range(11):
             store(x, i * WIDTH, load(local[i + 1][b], k) * unit)
@@ -88,9 +93,11 @@ def forward(
         tau, knee, flux, emphasis = load(y, 0), load(y, WIDTH), load(y, 4 * WIDTH), load(y, 5 * WIDTH)
         surroundings = (max(wide, 0) + max(mean - background, 0) + 1e-4) / 2 + min(background, 4 * sky)
         log_scale = _log(noise * surroundings / mean) + 6 * _tanh(emphasis / 3)
-        store(maps[0, b], k, log_scale + _log(3 * filled(x, sharpness[b])) + 7 * _tanh(tau / 3.5))
-        store(maps[1, b], k, _log(3 * scene + 0.03 * noise) + 8 * _tanh(knee / 4))
-        store(maps[2, b], k, load(y, 2 * WIDTH) - 1)
-        store(maps[3, b], k, load(y, 3 * WIDTH))
-        store(maps[4, b], k, _exp(_tanh(flux / 2) / (2 + mean / (4 * noise * sharpness[b]))))
-        store(maps[5, b], k, _exp(log_scale) * noise)
+        store(
+            local[OVERWRITTEN[0]][b], k, log_scale + _log(3 * filled(x, sharpness[b])) + 7 * _tanh(tau / 3.5)
+        )
+        store(local[OVERWRITTEN[1]][b], k, _log(3 * scene + 0.03 * noise) + 8 * _tanh(knee / 4))
+        store(local[OVERWRITTEN[2]][b], k, load(y, 2 * WIDTH) - 1)
+        store(local[OVERWRITTEN[3]][b], k, load(y, 3 * WIDTH))
+        store(local[OVERWRITTEN[4]][b], k, _exp(_tanh(flux / 2) / (2 + mean / (4 * noise * sharpness[b]))))
+        store(local[OVERWRITTEN[5]][b], k, _exp(log_scale) * noise)

@@ -26,9 +26,9 @@ class Filters(NamedTuple):
     fine: Tensor  # The spectra of the three Gaussians.
     middle: Tensor
     wide: Tensor
-    matched: Tensor  # Those of Aᵀ and of a smoothed Aᵀ, scaled to leave white noise with unit variance.
-    matched_wide: Tensor
+    adjoint: Tensor  # That of Aᵀ.
     sharpness: Tensor  # ‖psf‖₂
+    smoothed_sharpness: Tensor  # The same under the middle Gaussian.
     sensitivity: Tensor  # The share of each pixel's light that is observed.
     conditions: Tensor  # A description of the blur and the grid: (batch, CONDITIONS).
 
@@ -53,15 +53,14 @@ class Filters(NamedTuple):
             [logs[0] / 2 + 1, logs[1] / 1.5 + 0.5, 1.5 * logs[2], 2 * logs[3], logs[4] + 0.5, *constants], 1
         )
         sensitivity = filtered(observed, problem, otf.conj())[0].relu()
-        matched, matched_wide = otf.conj() / sharpness, otf.conj() * middle / smoothed
         conditions = conditions.expand(observed.shape[0], -1)
-        return Filters(fine, middle, wide, matched, matched_wide, sharpness, sensitivity, conditions)
+        return Filters(fine, middle, wide, otf.conj(), sharpness, smoothed, sensitivity, conditions)
 
     def inverse(self, problem: Problem, damping: float) -> Tensor:
-        """Wiener's filter, damped by this share of the PSF's mean power, and scaled as `matched` is."""
-        power = (self.matched * self.matched.conj()).real
-        gain = (power + damping).reciprocal()
-        return self.matched * (gain / _norm(power * gain.square(), problem))
+        """Wiener's filter, damped by this share of the PSF's mean power. It keeps white noise's variance."""
+        power = self.adjoint.abs().square()
+        gain = (power + damping * self.sharpness.square()).reciprocal()
+        return self.adjoint * (gain / _norm(power * gain.square(), problem))
 
 
 class LocalStatistics(NamedTuple):
@@ -109,20 +108,25 @@ class LocalStatistics(NamedTuple):
 def local_statistics(
     state: State, problem: Problem, filters: Filters, excess_variance: Tensor
 ) -> LocalStatistics:
+    """The transforms that need the most memory come first, while few of the images exist."""
     scene = state.scene()
     fine, middle, wide = filtered(scene, problem, filters.fine, filters.middle, filters.wide)
-    light, background = state.blurred.relu(), problem.background.expand_as(scene)
     mean, noise, residual, counted = noisy_residual(state, problem, wide, excess_variance)
+    matched, matched_wide = filtered(residual, problem, filters.adjoint, filters.adjoint * filters.middle)
+    matched, matched_wide = matched.div_(filters.sharpness), matched_wide.div_(filters.smoothed_sharpness)
+    (misfit,) = filtered(
+        residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10), problem, filters.wide
+    )
+    del residual
+    (texture,) = filtered((scene - fine).abs_(), problem, filters.middle)
     slope = _slope(scene, problem)
     roughness, wide_roughness = filtered(slope, problem, filters.middle, filters.wide)
-    (texture,) = filtered((scene - fine).abs_(), problem, filters.middle)
     (log_sky,) = filtered(mean.log(), problem, filters.wide)
-    matched, matched_wide = filtered(residual, problem, filters.matched, filters.matched_wide)
-    excess = residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10)
-    (misfit,) = filtered(excess, problem, filters.wide)
+    fine_slope, middle_slope = _slope(fine, problem), _slope(middle, problem)
+    light, background = state.blurred.relu(), problem.background.expand_as(scene)
     return LocalStatistics(
         noise, scene, light, fine, middle, wide,
-        slope, _slope(fine, problem), _slope(middle, problem), roughness, wide_roughness, texture,
+        slope, fine_slope, middle_slope, roughness, wide_roughness, texture,
         mean, background, log_sky.exp_(), matched, matched_wide, misfit, filters.sensitivity,
     )  # fmt: skip
 
