@@ -10,7 +10,7 @@ from nbadmm_torch._checks import Backend, Boundary
 from nbadmm_torch._iteration.operator import Operator
 from nbadmm_torch._layer import settings
 from nbadmm_torch._layer.deep import Deep
-from nbadmm_torch._layer.general import General
+from nbadmm_torch._layer.general.network import General
 from nbadmm_torch._layer.guide import Guide
 from nbadmm_torch._ops.blur import normalised, spatial_rank
 from nbadmm_torch._ops.varying import VaryingPSF

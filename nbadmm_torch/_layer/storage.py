@@ -22,7 +22,8 @@ from nbadmm_torch._iteration.operator import Operator
 from nbadmm_torch._layer import migration
 from nbadmm_torch._layer.base import Layer
 from nbadmm_torch._layer.deep import Deep
-from nbadmm_torch._layer.general import General
+from nbadmm_torch._layer.general.denoiser import Denoiser
+from nbadmm_torch._layer.general.network import General
 from nbadmm_torch._layer.guide import Guide
 from nbadmm_torch._ops.varying import VaryingPSF
 
@@ -160,7 +161,8 @@ def _rebuilt(kind: Callable[..., Kind], stored: Stored) -> Kind:
         if _under("_deep.", tensors):
             layer._deep = Deep().requires_grad_("tau" in layer.learn)
         if _under("_general.", tensors):
-            layer._general = General().requires_grad_("tau" in layer.learn)
+            denoiser = Denoiser() if _under("_general.denoiser.", tensors) else None
+            layer._general = General(denoiser).requires_grad_("tau" in layer.learn)
     layer.load_state_dict(tensors, assign=True)
     return layer
 
