@@ -20,13 +20,21 @@ def views(exposure=1.0, background=0.0):
     return np.random.default_rng(0).poisson(mean).astype(np.float32)
 
 
+@pytest.mark.parametrize("model", ["general", "deep"])
+def test_views_get_the_layer_s_own_tau(model):
+    found = nb.restore(views(), PSFS, view_axis=0, regulariser=model, background=0, **POISSON)
+    with torch.no_grad():
+        expected = nb.NBADMM.pretrained(PSFS, math.inf, model, views=True)(views())
+    np.testing.assert_allclose(found.image, expected, atol=0.1)
+
+
 @pytest.mark.slow
-def test_two_views_match_their_sum_and_beat_the_mean_of_their_restorations():
+def test_two_views_beat_their_sum_and_the_mean_of_their_restorations():
     found = nb.restore(views(), PSFS, view_axis=0)
     summed = nb.restore(views().sum(0), PSFS.sum(0)).image / 2
     averaged = nb.restore(views(), PSFS, ndim=2).image.mean(0)
     assert (found.image.shape, found.fitted.shape, found.gain) == (TRUTH.shape, (2, *TRUTH.shape), 1)
-    assert psnr(found.image, TRUTH) > max(psnr(summed, TRUTH) - 0.2, psnr(averaged, TRUTH) + 0.3)
+    assert psnr(found.image, TRUTH) > max(psnr(summed, TRUTH) + 0.1, psnr(averaged, TRUTH) + 0.3)
 
 
 @pytest.mark.slow

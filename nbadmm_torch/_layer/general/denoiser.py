@@ -99,9 +99,11 @@ class Denoiser(nn.Module):
                 neighbours = [scene[:, at.clamp(0, depth - 1) if open else at % depth] for at in beside]
                 parts.append(self._changes(own, neighbours, conditions, sharpness, open))
             moved, added, step = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-        # What a neighbourhood would gain is taken back from it, so that light only moves.
-        gained = nearby(moved) / nearby(step).maximum(0.01 * step)
-        return (scene + moved - step * gained + added).relu()
+        # What a neighbourhood would gain is taken back from its lit pixels, so that light only moves.
+        corrected = (scene + moved).relu()
+        share = corrected * step / (corrected + step)
+        gained = nearby((corrected - scene) / nearby(share).maximum(0.01 * step))
+        return (corrected - share * gained + added).relu()
 
     def _changes(
         self, x: Evidence, neighbours: list[Tensor], conditions: Tensor, sharpness: Tensor, open: bool
@@ -129,7 +131,9 @@ class Denoiser(nn.Module):
         per_step = per_contrast + (x.scene + 0.3 * x.noise).reciprocal()
         residual = (sharp * x.sharp + smooth * x.smooth) / (per_step + sharpness * per_noise)
         moved = 0.3 * (shift / per_step + residual + fine * x.fine)
-        return moved, level / (3 * per_step + 6 * per_noise), per_step.reciprocal()
+        light = (x.scene - x.fine - x.coarse).relu()
+        lit = light / (light + 0.01 * x.noise)  # Darkness stays dark.
+        return lit * moved, lit * level / (3 * per_step + 6 * per_noise), per_step.reciprocal()
 
 
 def _signed_log(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """How far the noise of neighbouring pixels is correlated, from the spectra of blocks."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -121,12 +122,20 @@ def correlation_of(spectra: Spectra, logs: LogSpectra | None) -> Correlation:
     return found if alike else Correlation()
 
 
+@functools.cache
+def _log_spectra() -> np.ndarray:
+    """Less their means, for every correlation down, correlation across and texture."""
+    noise = (_ENERGIES[:, None, :, None] * _ENERGIES[None, :, None, :])[..., None, _FITTED]
+    frequency = np.hypot(*np.meshgrid(*[np.sin(np.pi * np.arange(SIDE) / (2 * SIDE))] * 2))[_FITTED]
+    logs = np.log(noise + _TEXTURES[:, None] * frequency**-_TEXTURE_SLOPE)
+    return logs - logs.mean(-1, keepdims=True)
+
+
 def _fit(energy: np.ndarray) -> Correlation:
     """Fit correlated noise plus texture to the energies of flat blocks."""
     found = np.log(energy[:, _FITTED] + 1e-3 * band(energy, HIGH)[:, None]).mean(0)
-    noise = (_ENERGIES[:, None, :, None] * _ENERGIES[None, :, None, :])[..., None, _FITTED]
-    frequency = np.hypot(*np.meshgrid(*[np.sin(np.pi * np.arange(SIDE) / (2 * SIDE))] * 2))[_FITTED]
-    misfit = (found - np.log(noise + _TEXTURES[:, None] * frequency**-_TEXTURE_SLOPE)).var(-1)
+    errors = _log_spectra() - (found - found.mean())
+    misfit = np.einsum("...k,...k", errors, errors)
     down, across, texture = np.unravel_index(misfit.argmin(), misfit.shape)
     evident = len(found) * (misfit[0, 0].min() - misfit.min()) > _LEAST_IMPROVEMENT * misfit.min()
     strong = _CORRELATIONS[max(down, across)] >= _WEAKEST_CORRELATION

@@ -1,6 +1,6 @@
 """How "auto" blends the general and the deep model, as a continuous function of the data.
 
-The deep model is best on noisy pictures. The general one is best on the darkest and the cleanest, and keeps
+The deep model is best on noisy pictures, and without blur. The general one is best on all else, and keeps
 the flux of compact sources. On unblurred detail far above the noise, neither improves on the counts.
 """
 
@@ -15,11 +15,12 @@ from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.solving.layers import Caller, Fit, first_layer
 
 _MEAN_COUNTS = 0.02, 0.1  # The share grows over this range.
-_EXCESS_PRECISIONS = 1.0, 2.5  # It falls over this range of that statistic.
-_UNDER_CORRELATION = (0.1, 0.3), (1.0, 0.6)  # Without blur, it also falls as the noise's correlation grows.
-_MOST_UNDER_BLUR = 0.8  # There it also falls over these two ranges:
-_PROMINENCES = 12.0, 30.0  # the peak's height over the interquartile range,
-_FLUX_ERRORS = 0.015, 0.035  # and the share of the light that the deep model's fit gains or loses.
+_EXCESS_PRECISIONS = 1.0, 2.5  # Without blur, it falls over this range of that statistic,
+_UNDER_CORRELATION = (0.1, 0.3), (1.0, 0.6)  # and as the noise's correlation grows.
+# Under blur it is for pictures alone. It grows over the first of these ranges, and falls over the others.
+_RELATIVE_NOISES = 0.04, 0.12
+_PEAKEDNESSES, _TOTALS_OVER_SIGNAL = (1.2, 2.2), (1.1, 1.5)  # Sources have bright tails, or stand on a sky.
+_PROMINENCES = 12.0, 30.0  # The peak's height over the interquartile range.
 _DETAILS = 1.2, 2.0  # Over this range of the finest detail over the noise, clean counts take over.
 
 
@@ -35,13 +36,16 @@ class Blend(NamedTuple):
         settings, statistics = caller.settings, caller.statistics
         if settings.regulariser != "auto" or (settings.blur and settings.ndim == 3):
             return Blend(first_layer(settings))
-        clean = np.interp(statistics.excess_precision.item(), _EXCESS_PRECISIONS, (0, 1))
         deep = np.interp(statistics.level.item() * settings.upsample**settings.ndim, _MEAN_COUNTS, (0, 1))
         if not settings.blur:
+            clean = np.interp(statistics.excess_precision.item(), _EXCESS_PRECISIONS, (0, 1))
             white = np.interp(max(sample.correlation), *_UNDER_CORRELATION)
             return Blend("general", deep * white * (1 - clean), clean)
+        deep *= np.interp(statistics.relative_noise.item(), _RELATIVE_NOISES, (0, 1))
+        deep *= np.interp(statistics.peakedness.item(), _PEAKEDNESSES, (1, 0))
+        deep *= np.interp(statistics.total_over_signal.item(), _TOTALS_OVER_SIGNAL, (1, 0))
         low, median, high = np.quantile(_smoothed_light(sample)[sample.observed], [0.25, 0.5, 0.75])
-        return Blend("general", _MOST_UNDER_BLUR * deep * (1 - clean), 0.0, median, max(high - low, 0.25))
+        return Blend("general", deep, 0.0, median, max(high - low, 0.25))
 
     def run(self, caller: Caller, counts: Counts, strength: Map, alpha: float) -> Fit:
         """The shares follow the counts at hand, which may hold a source that the sample did not."""
@@ -49,10 +53,6 @@ class Blend(NamedTuple):
         if not (share := float(self.deep * np.interp(prominence, _PROMINENCES, (1, 0)))):
             return caller.run(self.first, counts, strength, alpha)
         deep = caller.run("deep", counts, strength, alpha)
-        if caller.settings.blur:
-            trusted = counts.observed & ~counts.saturated
-            error, light = ((deep.fitted - x)[trusted].sum() for x in (counts.values, counts.background))
-            share *= float(np.interp(abs(error) / max(light, 1), _FLUX_ERRORS, (1, 0)))
         first = deep._replace(iterations=0) if share == 1 else caller.run(self.first, counts, strength, 0)
         scene, fitted = (a + share * (b - a) for a, b in zip(first[:2], deep[:2], strict=True))
         return Fit(scene, fitted, first.iterations + deep.iterations, first.converged, share)

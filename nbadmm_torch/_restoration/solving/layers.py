@@ -61,15 +61,21 @@ class Caller(NamedTuple):
 
     settings: Settings
     statistics: ImageStatistics
+    views: int
     rough: bool = False  # Stop a classical layer once its fit has settled, long before its scene has.
 
     @staticmethod
     def of(sample: Counts, settings: Settings) -> "Caller":
         layer, arrays = _layer(first_layer(settings), settings), _arrays(sample, settings)
-        return Caller(settings, statistics_of(layer, psf=_instrument(sample, settings), **arrays))
+        return Caller(
+            settings, statistics_of(layer, psf=_instrument(sample, settings), **arrays), len(sample.values)
+        )
 
     def default_tau(self, name: str) -> float:
-        return default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim).item()
+        """Per unit of one view's scene. The statistics are those of the views' sum."""
+        return (
+            self.views * default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim).item()
+        )
 
     @torch.no_grad()
     def run(self, name: str, counts: Counts, strength: Map, alpha: float, init: Result | None = None) -> Fit:
