@@ -37,9 +37,7 @@ class Frame:
         return {name: value for name in _FIELDS if np.ndim(value := getattr(self, name))}
 
     def updated(self, values: Mapping[str, Map]) -> "Frame":
-        fields = vars(self).copy()
-        fields.update(values)
-        return Frame(**fields)
+        return Frame(**{**vars(self), **values})
 
     def part(self, indices: Indices) -> "Frame":
         origin = tuple(own[index] for own, index in zip(self.indices, indices, strict=True))

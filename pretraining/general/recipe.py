@@ -55,7 +55,8 @@ def losses(layer: NBADMM, library: Library, seed: int) -> Callable[[int], Tensor
         if step % _CYCLE == 0:
             return unrolled(seed, step // _CYCLE)
         with seeded(seed, step):
-            return torch.stack([replay.loss(denoiser, ndim) for ndim in (2, 2, 3)]).mean()
+            planes = [replay.loss(denoiser, 2, twice=step % 2 == 1) for _ in range(2 - step % 2)]
+            return torch.stack([*planes, replay.loss(denoiser, 3)]).mean()
 
     return loss_at
 

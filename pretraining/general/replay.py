@@ -1,6 +1,8 @@
 """Training the denoiser on what the iterations left of earlier batches, which is ten times cheaper."""
 
 import collections
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,6 +18,13 @@ _KEPT = 1500  # Batches of each rank, which take 5 GB in all.
 _NEARBY = 2.5  # The width of the layer's own Gaussian, whose grid a turned example lacks.
 _SMALL_GRADIENT = 0.015  # About the lower quartile of the images' norms.
 _WEIGHTS = {2: 0.3, 3: 0.2}  # Of the gradient of a batch of planes, and of one volume.
+_REFLECTIONS: list[Callable[[Tensor], Tensor]] = [  # Each is its own inverse.
+    lambda x: x.flip(-1),
+    lambda x: x.flip(-2),
+    lambda x: x.flip(-1, -2),
+    lambda x: x.mT,
+    lambda x: x.flip(-1, -2).mT,
+]
 
 
 class Example(NamedTuple):
@@ -54,20 +63,26 @@ class Replay(nn.Module):
         """Store the last call with its truth."""
         self.examples[truth.clean.ndim - 1].append(Example(*self._last, truth))
 
-    def loss(self, denoiser: nn.Module, ndim: int) -> Tensor:
-        """That of a random example."""
+    def loss(self, denoiser: nn.Module, ndim: int, twice: bool = False) -> Tensor:
+        """That of a random example.
+
+        Denoised `twice`, the second time turned, its results are drawn apart to twice their distance.
+        So their disagreement counts four times over, and the denoiser learns to prefer no orientation.
+        """
         examples = self.examples[ndim]
         evidence, conditions, sharpness, truth = examples[int(torch.randint(len(examples), ()))].varied()
-        axial = 1 - conditions[0, -1].item()
-
-        def nearby(image: Tensor) -> Tensor:
-            return softened(image, _NEARBY, ndim, axial)
+        nearby = partial(softened, width=_NEARBY, ndim=ndim, axial=1 - conditions[0, -1].item())
 
         def balance(_: nn.Module, __: object, outputs: tuple[Tensor, Tensor]) -> None:
             outputs[0].register_hook(lambda gradient: _WEIGHTS[ndim] * _balanced(gradient, len(conditions)))
 
         with denoiser.get_submodule("unet").register_forward_hook(balance):
-            return loss_of(denoiser(evidence, conditions, sharpness, True, nearby), truth)
+            first = denoiser(evidence, conditions, sharpness, True, nearby)
+            if not twice:
+                return loss_of(first, truth)
+            turn = _REFLECTIONS[int(torch.randint(len(_REFLECTIONS), ()))]
+            second = turn(denoiser(Evidence(*map(turn, evidence)), conditions, sharpness, True, nearby))
+        return (loss_of(first.lerp(second, -0.5), truth) + loss_of(second.lerp(first, -0.5), truth)) / 2
 
 
 def _balanced(gradient: Tensor, images: int) -> Tensor:

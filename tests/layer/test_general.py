@@ -8,6 +8,7 @@ import torch
 
 import nbadmm_torch as nb
 from benchmarks import scenes
+from nbadmm_torch._layer.general import denoiser
 from tests.scenes import PSF, measured, psnr, scene
 
 
@@ -121,6 +122,52 @@ def test_it_learns_and_is_stored_whole(tol, tmp_path):
     fresh.load_state_dict(layer.state_dict())
     for copy in (nb.NBADMM.load(tmp_path / "layer.safetensors"), pickle.loads(pickle.dumps(layer)), fresh):
         assert torch.equal(copy(counts), layer(counts))
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@torch.no_grad()
+def test_the_denoiser_moves_light_and_adds_less_than_the_noise(ndim):
+    """Whatever its U-Net says: here, large random numbers."""
+    shape, psf = (8, 32, 32)[-ndim:], nb.gaussian_psf((3, 7, 7)[-ndim:], 1.2)
+    counts = torch.poisson(nb.blur(1e6 * torch.rand(shape) ** 200 + 50, psf, boundary="periodic"))
+    layer, bare = (general(psf, math.inf, boundary="periodic") for _ in range(2))
+    bare._general.denoiser = None
+    layer._general.denoiser.unet.register_forward_hook(lambda _, __, x: (torch.rand_like(x[0]) - 0.3, None))
+    image, before = layer(counts), bare(counts)
+    assert (image - before).abs().mean() > 0.05 * before.mean()
+    assert (image - before).mean().abs() < 0.1 * counts.sqrt().mean()
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+@torch.no_grad()
+def test_the_denoiser_may_take_a_few_slices_at_a_time(monkeypatch, boundary):
+    layer = general(nb.gaussian_psf((3, 5, 5), 1), iterations=6, boundary=boundary)
+    whole = layer(counts := torch.poisson(30 * torch.rand(2, 7, 16, 24)))
+    monkeypatch.setattr(denoiser, "_AT_ONCE", 3 * 16 * 24)
+    torch.testing.assert_close(layer(counts), whole, atol=1e-3, rtol=1e-4)
+
+
+def test_gradients_pass_exactly_through_the_denoiser():
+    """The first round's statistics come from the start, so they do not depend on the schedule."""
+    layer, counts = general(iterations=6).double(), measured(height=12, width=14).double()
+    weights = torch.randn(counts.shape, dtype=torch.float64)
+
+    def measurement(log_tau):
+        return (torch.func.functional_call(layer, {"log_tau": log_tau}, counts) * weights).sum()
+
+    assert torch.autograd.gradcheck(
+        measurement, torch.zeros(6).double().requires_grad_(), eps=1e-7, rtol=1e-3
+    )
+
+
+@torch.no_grad()
+def test_the_fit_and_the_last_iterate_are_those_of_the_denoised_scene():
+    layer, counts = general(boundary="periodic"), measured()
+    result = layer(counts, full_output=True)
+    torch.testing.assert_close(
+        result.fitted, nb.blur(result.image, PSF, boundary="periodic"), atol=1e-3, rtol=0
+    )
+    torch.testing.assert_close(layer.iterates(counts)[-1], result.image)
 
 
 def test_nothing_assumes_the_cpu():

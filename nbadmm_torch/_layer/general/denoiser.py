@@ -45,8 +45,7 @@ class Evidence(NamedTuple):
         near, far = filtered(scene, problem, filters.fine, filters.middle)
         mean, noise, residual, observed = noisy_residual(state, problem, far, excess_variance)
         (detail,) = filtered((scene - far).abs(), problem, filters.middle)
-        floor = noise.detach()
-        (log_level,) = filtered((scene + floor).log(), problem, filters.wide)
+        (log_level,) = filtered((scene + noise).log(), problem, filters.wide)
         sharp, smooth = filtered(residual, problem, *(filters.inverse(problem, x) for x in _DAMPINGS))
         scene, near, noise, mean = crop(scene), crop(near), crop(noise), crop(mean)
         return Evidence(
@@ -55,7 +54,7 @@ class Evidence(NamedTuple):
             crop(detail).relu() + 0.1 * noise,
             scene - near,
             near - crop(far),
-            scene + crop(floor) - crop(log_level).exp(),
+            scene + noise - crop(log_level).exp(),
             crop(sharp),
             crop(smooth),
             crop(observed).to(scene.dtype),

@@ -1,6 +1,5 @@
 """How far the noise of neighbouring pixels is correlated, from the spectra of blocks."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +38,9 @@ def _at_lags(correlation: float, lags: np.ndarray) -> np.ndarray:
 # The energy of each cosine along an axis, in noise of unit variance with each of the correlations.
 _LAGS = np.subtract.outer(np.arange(SIDE), np.arange(SIDE))
 _ENERGIES = np.array([np.diag(DCT @ _at_lags(correlation, _LAGS) @ DCT.T) for correlation in _CORRELATIONS])
+_NOISES = (_ENERGIES[:, None, :, None] * _ENERGIES[None, :, None, :])[..., None, _FITTED]  # Down, and across.
+_FREQUENCIES = np.hypot(*np.meshgrid(*[np.sin(np.pi * np.arange(SIDE) / (2 * SIDE))] * 2))[_FITTED]
+_LOG_SPECTRA = np.log(_NOISES + _TEXTURES[:, None] * _FREQUENCIES**-_TEXTURE_SLOPE)
 
 
 class Correlation(NamedTuple):
@@ -122,20 +124,10 @@ def correlation_of(spectra: Spectra, logs: LogSpectra | None) -> Correlation:
     return found if alike else Correlation()
 
 
-@functools.cache
-def _log_spectra() -> np.ndarray:
-    """Less their means, for every correlation down, correlation across and texture."""
-    noise = (_ENERGIES[:, None, :, None] * _ENERGIES[None, :, None, :])[..., None, _FITTED]
-    frequency = np.hypot(*np.meshgrid(*[np.sin(np.pi * np.arange(SIDE) / (2 * SIDE))] * 2))[_FITTED]
-    logs = np.log(noise + _TEXTURES[:, None] * frequency**-_TEXTURE_SLOPE)
-    return logs - logs.mean(-1, keepdims=True)
-
-
 def _fit(energy: np.ndarray) -> Correlation:
     """Fit correlated noise plus texture to the energies of flat blocks."""
     found = np.log(energy[:, _FITTED] + 1e-3 * band(energy, HIGH)[:, None]).mean(0)
-    errors = _log_spectra() - (found - found.mean())
-    misfit = np.einsum("...k,...k", errors, errors)
+    misfit = (_LOG_SPECTRA - found).var(-1)
     down, across, texture = np.unravel_index(misfit.argmin(), misfit.shape)
     evident = len(found) * (misfit[0, 0].min() - misfit.min()) > _LEAST_IMPROVEMENT * misfit.min()
     strong = _CORRELATIONS[max(down, across)] >= _WEAKEST_CORRELATION

@@ -14,7 +14,7 @@ from nbadmm_torch._arrays.parts import Map
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.solving.layers import Caller, Fit, first_layer
 
-_MEAN_COUNTS = 0.02, 0.1  # The share grows over this range.
+_MEAN_COUNTS = 0.02, 0.1  # The deep model's share grows over this range.
 _EXCESS_PRECISIONS = 1.0, 2.5  # Without blur, it falls over this range of that statistic,
 _UNDER_CORRELATION = (0.1, 0.3), (1.0, 0.6)  # and as the noise's correlation grows.
 # Under blur it is for pictures alone. It grows over the first of these ranges, and falls over the others.
@@ -58,7 +58,6 @@ class Blend(NamedTuple):
         return Fit(scene, fitted, first.iterations + deep.iterations, first.converged, share)
 
     def share_of_counts(self, counts: Counts) -> np.ndarray:
-        """For each pixel."""
         if not self.clean:
             return np.zeros((), counts.values.dtype)
         counts = replace(counts, read_variance=0.0)  # Even texture can pass for it.

@@ -61,21 +61,18 @@ class Caller(NamedTuple):
 
     settings: Settings
     statistics: ImageStatistics
-    views: int
+    views: int  # The statistics are those of their sum, and τ is per unit of one view's scene.
     rough: bool = False  # Stop a classical layer once its fit has settled, long before its scene has.
 
     @staticmethod
     def of(sample: Counts, settings: Settings) -> "Caller":
         layer, arrays = _layer(first_layer(settings), settings), _arrays(sample, settings)
-        return Caller(
-            settings, statistics_of(layer, psf=_instrument(sample, settings), **arrays), len(sample.values)
-        )
+        statistics = statistics_of(layer, psf=_instrument(sample, settings), **arrays)
+        return Caller(settings, statistics, len(sample.values))
 
     def default_tau(self, name: str) -> float:
-        """Per unit of one view's scene. The statistics are those of the views' sum."""
-        return (
-            self.views * default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim).item()
-        )
+        of_summed_views = default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim)
+        return self.views * of_summed_views.item()
 
     @torch.no_grad()
     def run(self, name: str, counts: Counts, strength: Map, alpha: float, init: Result | None = None) -> Fit:
@@ -102,13 +99,12 @@ def _layer(name: str, settings: Settings, rough: bool = False) -> NBADMM:
 def _instrument(
     counts: Counts, settings: Settings, statistics: ImageStatistics | None = None, alpha: float = 0.0
 ) -> Instrument:
+    psf = settings.blur and settings.blur.at(counts.indices)
     return Instrument(
-        *(
-            settings.blur and settings.blur.at(counts.indices),
-            settings.ndim,
-            settings.geometry,
-            settings.upsample,
-        ),
+        psf,
+        settings.ndim,
+        settings.geometry,
+        settings.upsample,
         views=len(counts.values) > 1,
         saturated=counts.saturated if counts.saturated.any() else None,
         correlation=counts.correlation if any(counts.correlation) else None,
