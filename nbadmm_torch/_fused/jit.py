@@ -56,7 +56,10 @@ class _Pool:
         if not cls.started:  # That call started the pool, which reset the OpenMP setting that torch shares.
             torch.set_num_threads(threads)
             cls.started = True
-        numba.set_num_threads(min(threads, before))
+        if before <= threads:
+            yield
+            return
+        numba.set_num_threads(threads)
         try:
             yield
         finally:

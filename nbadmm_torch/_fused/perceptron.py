@@ -9,7 +9,7 @@ from nbadmm_torch._fused.jit import Kernel, helper, share
 from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, load, rough_exp2, rough_log2, store
 from nbadmm_torch._fused.root import log1p
 
-OVERWRITTEN = 9, 10, 11, 15, 16, 17  # Fields that nothing reads afterwards.
+OVERWRITTEN = 9, 10, 11, 15, 16, 17  # The two roughnesses, texture, the two matched filters, and misfit.
 BLOCK = 4  # Neurons that share each load of an input.
 
 

@@ -59,8 +59,8 @@ class Regulariser:
         """The first image, on the grid."""
         return grid.mirror(image)
 
-    def use(self, updates: Updates, checkpoint: bool) -> None:
-        """Learn how the run computes, for a network that can do likewise."""
+    def compute_with(self, updates: Updates, checkpoint: bool) -> None:
+        """Take the run's kernels and its checkpointing, for a network that can use them."""
 
     def convergent(self, state: State, problem: Problem, done: int, last: Problem | None) -> "Regulariser":
         """What goes on to a tolerance, after a schedule whose last round had the problem `last`."""

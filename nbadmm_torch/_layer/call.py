@@ -56,9 +56,10 @@ def statistics_of(
     counts: Values,
     psf: Values | VaryingPSF | Instrument | None = None,
     **arguments: Values | None,
-) -> ImageStatistics:
-    """Those that a call with these arguments would take its defaults from."""
-    return ImageStatistics.of(measured(layer, counts, instrument_of(layer, psf), **arguments))
+) -> tuple[ImageStatistics, Tensor]:
+    """Those that a call with these arguments would take its defaults from, and the `unit` of their scene."""
+    measurement = measured(layer, counts, instrument_of(layer, psf), **arguments)
+    return ImageStatistics.of(measurement), torch.ones(()) if measurement.unit is None else measurement.unit
 
 
 def default_tau(layer: Layer, statistics: ImageStatistics, ndim: int) -> Tensor:

@@ -2,7 +2,8 @@
 
 Release 1 learned α itself, as "raw_alpha", and r and the PSF as "log_r" and "log_psf". What it had learned
 becomes the given value, with a shift of zero. Its Poisson r was infinite, and its defaults had no version.
-Up to version 3 of the format, the general model had no denoiser. Such a model stays without one.
+Up to version 3 of the format, the general model had no denoiser. Its file or pickle stays without one, and
+its state dict gets one that changes nothing.
 """
 
 from typing import Any
@@ -34,16 +35,22 @@ def upgrade_state(state: dict[str, Any], prefix: str = "") -> None:
 
 
 def match_denoiser(layer: Layer, state: dict[str, Any], prefix: str) -> None:
-    """Before a general model loads a whole state dict, give it a denoiser only if that has one."""
-    general, keys = layer._general, [key for key in state if key.startswith(f"{prefix}_general.")]
-    if general is None or not keys or prefix + _DEFAULTS not in state:
+    """Let a general model load a whole state dict, though only one of the two has a denoiser."""
+    general, own = layer._general, f"{prefix}_general.denoiser."
+    if general is None or prefix + _DEFAULTS not in state or f"{prefix}_general.layers.0.weight" not in state:
         return
-    if not any(key.startswith(f"{prefix}_general.denoiser.") for key in keys):
-        general.denoiser = None
-    elif general.denoiser is None:
+    stored = any(key.startswith(own) for key in state)
+    if stored and general.denoiser is None:
         with torch.device("meta"):  # There first weights draw nothing from the global random generator.
-            denoiser = Denoiser()
-        general.denoiser = denoiser.to_empty(device=layer.log_tau.device).to(layer.log_tau.dtype)
+            general.denoiser = Denoiser()
+        general.denoiser.load_state_dict(_zeros(general.denoiser, layer.log_tau), assign=True)
+    elif not stored and general.denoiser is not None:
+        state.update({own + key: x for key, x in _zeros(general.denoiser, state[prefix + _DEFAULTS]).items()})
+
+
+def _zeros(denoiser: nn.Module, like: Tensor) -> dict[str, Tensor]:
+    """The weights with which a denoiser changes nothing."""
+    return {key: like.new_zeros(x.shape) for key, x in denoiser.state_dict().items()}
 
 
 def upgrade_layer(layer: nn.Module) -> None:

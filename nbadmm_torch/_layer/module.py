@@ -230,7 +230,10 @@ class NBADMM(Layer):
                 return finished.result(scene) if full_output else scene
 
     def iterates(self, counts: Values, **arguments: Any) -> Tensor:
-        """The scene after each iteration of a call, on a new first axis. The last is that call's result."""
+        """The scene after each iteration of a call, on a new first axis.
+
+        The last is that call's result, so with the general model it alone is denoised.
+        """
         instrument = call.instrument_of(self, arguments.pop("psf", None))
         return self(counts, psf=dataclasses.replace(instrument, every_iteration=True), **arguments)
 
@@ -277,8 +280,9 @@ class NBADMM(Layer):
             psf: The blur, or `None` for none.
             r: The dispersion; `math.inf` is Poisson.
             model: "general" is for scientific planes and volumes: 60 iterations, whose regulariser a small
-                network reweights. "guided" is the quickest: ten iterations of AITV under a learned τ map.
-                "deep" has six, with two U-Nets as denoisers, and is best on pictures and without blur.
+                network reweights, and then a fixed denoiser. "guided" is the quickest: ten iterations of AITV
+                under a learned τ map. "deep" has six, with two U-Nets as denoisers, and is best on pictures
+                and without blur.
             **options: The constructor's, except those that the training fixed: `alpha`, `sigma`, `adaptive`,
                 `regulariser` and, but for the general model, `iterations`.
         """

@@ -12,6 +12,7 @@ class Result:
     """A layer's result in full. Passed as `init`, it continues the run, with its duals and penalties.
 
     Schedules then keep their last entries, and maps are set anew. Gradients flow back through both calls.
+    The general model goes on from before its denoiser.
 
     Attributes:
         image: The restored scene, as a plain call returns it.

@@ -95,7 +95,7 @@ def run_layer(
     updates = updates_for(layer.backend, problem, *tensors, opaque=len(plan.denoisers) > 0)
     differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors, *problem.tensors()))
     del tensors
-    regulariser.use(updates, layer.checkpoint)
+    regulariser.compute_with(updates, layer.checkpoint)
     count = layer.iterations
     if layer.tol is not None:
         count = min(max(regulariser.trained_iterations - done, 0), count)

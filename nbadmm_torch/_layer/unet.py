@@ -10,6 +10,7 @@ from nbadmm_torch._layer.parts import Conv2d, wrapped
 from nbadmm_torch._ops.grid import Grid
 
 STRIDE = 8  # Shifting the images by a multiple of this shifts the result alike.
+REACH = 72  # A multiple of that, beyond which no pixel affects another.
 _WRAP = 32  # Pixels of a periodic image that the network sees beyond each edge.
 _WIDTHS = 32, 48, 64
 

@@ -66,8 +66,8 @@ class Replay(nn.Module):
     def loss(self, denoiser: nn.Module, ndim: int, twice: bool = False) -> Tensor:
         """That of a random example.
 
-        Denoised `twice`, the second time turned, its results are drawn apart to twice their distance.
-        So their disagreement counts four times over, and the denoiser learns to prefer no orientation.
+        With `twice`, it is also denoised in another orientation. The difference between the two results is
+        doubled before they are scored, so that the denoiser learns to prefer no orientation.
         """
         examples = self.examples[ndim]
         evidence, conditions, sharpness, truth = examples[int(torch.randint(len(examples), ()))].varied()

@@ -86,7 +86,7 @@ def test_planted_sources_keep_their_flux(psf, significance, tolerance):
 @BLURS
 def test_a_larger_tau_smooths_more(psf):
     layer, counts = deep(psf, 30), nb.sample_counts(nb.blur(80 * CAMERA, psf), 30)
-    usual = default_tau(layer, statistics_of(layer, counts), 2).item()
+    usual = default_tau(layer, statistics_of(layer, counts)[0], 2).item()
     images = [layer(counts, tau=usual * k) for k in (0.25, 0.5, 1, 2, 4)]
     assert torch.allclose(images[2], layer(counts))
     assert (np.diff([image.diff().abs().mean() for image in images]) < 0).all()
@@ -120,7 +120,7 @@ def test_it_uses_a_known_correlation():
 def test_an_aligned_tile_agrees_with_the_whole(psf):
     counts = torch.poisson(nb.blur(80 * CAMERA, psf))
     layer = deep(psf, math.inf)
-    tile = layer(counts[:, 5 * STRIDE :], psf=Instrument(psf, statistics=statistics_of(layer, counts)))
+    tile = layer(counts[:, 5 * STRIDE :], psf=Instrument(psf, statistics=statistics_of(layer, counts)[0]))
     difference = layer(counts)[:, 5 * STRIDE :] - tile
     assert difference[:, 48:-48].abs().max() < 0.1 * 40**0.5
 

@@ -138,13 +138,17 @@ def test_the_denoiser_moves_light_and_adds_less_than_the_noise(ndim):
     assert (image - before).mean().abs() < 0.1 * counts.sqrt().mean()
 
 
+@pytest.mark.parametrize("shape", [(2, 7, 16, 24), (2, 600, 20)])
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 @torch.no_grad()
-def test_the_denoiser_may_take_a_few_slices_at_a_time(monkeypatch, boundary):
-    layer = general(nb.gaussian_psf((3, 5, 5), 1), iterations=6, boundary=boundary)
-    whole = layer(counts := torch.poisson(30 * torch.rand(2, 7, 16, 24)))
-    monkeypatch.setattr(denoiser, "_AT_ONCE", 3 * 16 * 24)
-    torch.testing.assert_close(layer(counts), whole, atol=1e-3, rtol=1e-4)
+def test_the_denoiser_may_take_a_part_at_a_time(monkeypatch, boundary, shape):
+    layer = general(nb.gaussian_psf((5,) * (len(shape) - 1), 1), iterations=6, boundary=boundary)
+    whole = layer(counts := torch.poisson(30 * torch.rand(shape)))
+    monkeypatch.setattr(denoiser, "_SLAB", 6 * 16 * 24)
+    monkeypatch.setattr(denoiser, "_STRIP", 1)
+    # Taken whole, a periodic plane wraps around for less than the U-Net's reach.
+    rows = slice(40, -40) if (boundary, len(shape)) == ("periodic", 3) else slice(None)
+    torch.testing.assert_close(layer(counts)[:, rows], whole[:, rows], atol=1e-3, rtol=1e-4)
 
 
 def test_gradients_pass_exactly_through_the_denoiser():

@@ -28,6 +28,26 @@ def test_views_get_the_layer_s_own_tau(model):
     np.testing.assert_allclose(found.image, expected, atol=0.1)
 
 
+def test_views_with_their_own_exposures_and_masks_get_the_layer_s_result():
+    mask, exposure = np.ones((2, *TRUTH.shape), bool), np.array([1.0, 20.0])[:, None, None]
+    mask[1, :, 9:] = False
+    counts, maps = views(exposure), {"mask": mask, "exposure": exposure, "background": 0}
+    found = nb.restore(counts, PSFS, view_axis=0, regulariser="general", **maps, **POISSON)
+    with torch.no_grad():
+        expected = nb.NBADMM.pretrained(PSFS, math.inf, "general", views=True)(counts, **maps)
+    np.testing.assert_allclose(found.image, expected, atol=0.3)
+
+
+@pytest.mark.parametrize("total", [0.01, 100])
+def test_a_varying_psf_s_weights_may_have_any_sum(total):
+    ramp, options = torch.linspace(0, 1, TRUTH.shape[1]), {"background": 0, **POISSON}
+    usual, scaled = (nb.VaryingPSF(PSFS, [k * ramp, k * (1 - ramp)]) for k in (1, total))
+    counts = np.random.default_rng(0).poisson(nb.blur(TRUTH, usual).numpy()).astype(np.float32)
+    expected, found = (nb.restore(counts, psf, **options) for psf in (usual, scaled))
+    np.testing.assert_allclose(total * found.image, expected.image, atol=0.1)
+    assert found.tau == pytest.approx(total * expected.tau, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_two_views_beat_their_sum_and_the_mean_of_their_restorations():
     found = nb.restore(views(), PSFS, view_axis=0)

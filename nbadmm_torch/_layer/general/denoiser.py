@@ -6,7 +6,7 @@ pixel's surroundings lack: the direction of a fibre, the profile of a spot, the 
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,13 +15,15 @@ from torch import Tensor, nn
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
 from nbadmm_torch._layer.general.features import CONDITIONS, Filters, filtered, noisy_residual
-from nbadmm_torch._layer.unet import UNet, at_half_resolution, compressed, from_half_resolution
+from nbadmm_torch._layer.unet import REACH, STRIDE, UNet, at_half_resolution, compressed, from_half_resolution
 
 Smoothing = Callable[[Tensor], Tensor]
 
-_DETAILS, _LEVELS, _WEIGHTS = 9, 5, 5  # The images that the U-Net reads at each resolution, and writes.
+_DETAILS, _LEVELS = 9, 5  # The images that the U-Net reads at full resolution, and at half.
+_CORRECTIONS = 5
 _DAMPINGS = 0.05, 5.0  # Of the two inverse filters, over the PSF's mean power.
-_AT_ONCE = 1 << 16  # Pixels of a volume, so that the U-Net works within a processor's cache.
+_SLAB = 1 << 16  # Pixels of a volume at a time, so that the U-Net works within a processor's cache.
+_STRIP = 1 << 21  # Pixels of a large slice at a time, which bounds the memory.
 
 
 class Evidence(NamedTuple):
@@ -64,7 +66,7 @@ class Evidence(NamedTuple):
 
 
 class Denoiser(nn.Module):
-    """It weighs four corrections at each pixel. All scale with the image, so any brightness is in range.
+    """It weighs five corrections at each pixel. All scale with the image, so any brightness is in range.
 
     Its weights are buffers. A few images would overfit them, and an optimiser's state that was stored
     before the model had a denoiser must still match the layer's parameters.
@@ -72,7 +74,7 @@ class Denoiser(nn.Module):
 
     def __init__(self, trainable: bool = False) -> None:
         super().__init__()
-        self.unet = UNet(4 * _DETAILS + _LEVELS + CONDITIONS, 4 * _WEIGHTS)
+        self.unet = UNet(4 * _DETAILS + _LEVELS + CONDITIONS, 4 * _CORRECTIONS)
         with torch.no_grad():  # Start by changing almost nothing.
             for parameter in self.unet.tail.parameters():
                 parameter.mul_(0.05)
@@ -84,20 +86,22 @@ class Denoiser(nn.Module):
     def forward(
         self, evidence: Evidence, conditions: Tensor, sharpness: Tensor, open: bool, nearby: Smoothing
     ) -> Tensor:
-        """The corrected scene. `conditions` and `sharpness` are those of `Filters`."""
+        """The corrected scene. `nearby` averages an image over a few pixels; the rest is from `Filters`."""
         scene = evidence.scene
-        if scene.ndim == 3:
-            moved, added, step = self._changes(evidence, [scene] * 4, conditions, sharpness, open)
-        else:
-            depth, size = scene.shape[1], max(_AT_ONCE // (scene.shape[2] * scene.shape[3]), 1)
-            parts = []
-            for start in range(0, depth, size):
-                own = Evidence(*(x[:, start : start + size] for x in evidence))
-                slices = torch.arange(start, min(start + size, depth), device=scene.device)
-                beside = [slices + offset for offset in (-1, 1, -2, 2)]
-                neighbours = [scene[:, at.clamp(0, depth - 1) if open else at % depth] for at in beside]
-                parts.append(self._changes(own, neighbours, conditions, sharpness, open))
-            moved, added, step = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+        stack = Evidence(*(x.unflatten(0, (-1, 1)) for x in evidence)) if scene.ndim == 3 else evidence
+        batch, depth, height, width = stack.scene.shape
+        rows = max(_STRIP // (batch * width) // STRIDE, 32) * STRIDE
+        slabs = []
+        for slices, _ in _parts(depth, max(_SLAB // (batch * height * width), 1), 0, open):
+            beside = [slices + offset for offset in (-1, 1, -2, 2)]
+            beside = [at.clamp(0, depth - 1) if open else at % depth for at in beside]
+            strips = []
+            for read, kept in _parts(height, rows, REACH, open):
+                part = Evidence(*(_selected(x, slices, read) for x in stack))
+                neighbours = [_selected(stack.scene, at, read) for at in beside]
+                strips.append(self._changes(part, neighbours, conditions, sharpness, open)[..., kept, :])
+            slabs.append(torch.cat(strips, -2))
+        moved, added, step = torch.cat(slabs, -3).view(3, *scene.shape)
         # What a neighbourhood would gain is taken back from its lit pixels, so that light only moves.
         corrected = (scene + moved).relu()
         share = corrected * step / (corrected + step)
@@ -106,8 +110,8 @@ class Denoiser(nn.Module):
 
     def _changes(
         self, x: Evidence, neighbours: list[Tensor], conditions: Tensor, sharpness: Tensor, open: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The light to move, the light to add, and the scale of both.
+    ) -> Tensor:
+        """On a new first axis: the light to move, the light to add, and the scale of both.
 
         `neighbours` are the slices of the scene one before and after, and two before and after.
         """
@@ -126,13 +130,31 @@ class Denoiser(nn.Module):
         shift, fine, sharp, smooth, level = from_half_resolution(
             self.unet(inputs, None)[0], x.scene.shape, open
         )
-        # Each scale is about the least of two. A dark pixel must not take that of a bright neighbour.
+        # 1/(1/a + 1/b) is about the lesser of a and b. So the step is the contrast nearby, but no more than
+        # the pixel's own light. The residual's is no more than the deblurred noise either.
         per_step = per_contrast + (x.scene + 0.3 * x.noise).reciprocal()
-        residual = (sharp * x.sharp + smooth * x.smooth) / (per_step + sharpness * per_noise)
+        residual = (sharp * x.sharp + smooth * x.smooth) / (
+            per_step + sharpness.view(-1, 1, 1, 1) * per_noise
+        )
         moved = 0.3 * (shift / per_step + residual + fine * x.fine)
         light = (x.scene - x.fine - x.coarse).relu()
         lit = light / (light + 0.01 * x.noise)  # Darkness stays dark.
-        return lit * moved, lit * level / (3 * per_step + 6 * per_noise), per_step.reciprocal()
+        return torch.stack([lit * moved, lit * level / (3 * per_step + 6 * per_noise), per_step.reciprocal()])
+
+
+def _parts(size: int, step: int, overlap: int, open: bool) -> Iterator[tuple[Tensor, slice]]:
+    """Along one axis: the indices to read for each part, and which of them to keep."""
+    overlap = overlap if size > step else 0
+    for start in range(0, size, step):
+        stop = min(start + step, size)
+        first, last = start - overlap, stop + overlap
+        if open:
+            first, last = max(first, 0), min(last, size)
+        yield torch.arange(first, last) % size, slice(start - first, stop - first)
+
+
+def _selected(stack: Tensor, slices: Tensor, rows: Tensor) -> Tensor:
+    return stack[:, slices[:, None].to(stack.device), rows.to(stack.device)]
 
 
 def _signed_log(x: Tensor) -> Tensor:

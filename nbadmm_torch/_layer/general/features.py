@@ -1,6 +1,6 @@
-"""What the general model's network is shown at each pixel: local statistics, in units of the local noise.
+"""What the general model's perceptron is shown at each pixel: local statistics, in units of the local noise.
 
-They are isotropic, so the model prefers no orientation. Each depends only on the pixel's surroundings.
+They are isotropic, so the perceptron prefers no orientation. Each depends only on the pixel's surroundings.
 """
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.

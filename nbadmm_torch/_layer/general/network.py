@@ -25,7 +25,7 @@ _LARGE_CHUNK = 60_000  # The same on another device, where only memory matters.
 
 
 class General(nn.Module):
-    """A perceptron for each pixel, modulated by the blur and the round, and another for ADMM's penalties."""
+    """A perceptron for each pixel, modulated by the blur and the round; one for the penalties; a denoiser."""
 
     def __init__(self, denoiser: nn.Module | None = None) -> None:
         super().__init__()
@@ -41,7 +41,10 @@ class General(nn.Module):
     def forward(
         self, local: LocalStatistics, conditions: Tensor, sharpness: Tensor, kernel: Kernel | None = None
     ) -> list[Tensor]:
-        """The images that `_maps` describes. A fused `kernel` gives the same, without gradients."""
+        """The images that `_maps` describes.
+
+        A fused `kernel` gives the same without gradients, and overwrites six fields of `local` with them.
+        """
         gains, biases = (x[..., None].split(_WIDTHS, 1) for x in self.modulation(conditions).chunk(2, 1))
         layers = cast("list[Linear]", self.layers)
         weights = [layer.weight.to(gain) * (1 + gain) for layer, gain in zip(layers, gains, strict=True)]

@@ -11,7 +11,7 @@ scales the counts, by at most a few times the noise in a point's flux.
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as checkpointed
 
 from nbadmm_torch._iteration.admm import State, can_checkpoint
@@ -24,11 +24,7 @@ from nbadmm_torch._iteration.problem import Geometry, Problem
 from nbadmm_torch._iteration.regularisers import Frozen, Regulariser, cell_means, with_data_penalty
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.general.denoiser import Evidence
-from nbadmm_torch._layer.general.features import (
-    Filters,
-    filtered,
-    local_statistics,
-)
+from nbadmm_torch._layer.general.features import Filters, filtered, local_statistics
 from nbadmm_torch._layer.general.network import General, Kernel
 from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._ops.grid import Grid
@@ -80,7 +76,7 @@ class Learned(Regulariser):
     def extended(self, image: Tensor, grid: Grid) -> Tensor:
         return grid.replicate(image)
 
-    def use(self, updates: Updates, checkpoint: bool) -> None:
+    def compute_with(self, updates: Updates, checkpoint: bool) -> None:
         self._kernel, self._checkpoint = getattr(updates, "perceptron", None), checkpoint
 
     def round_length(self, done: int, problem: Problem) -> int:
@@ -130,21 +126,23 @@ class Learned(Regulariser):
         return Frozen(self.statistics, self.reweight(state, problem, done, True)[0] if last is None else last)
 
     def scene(self, state: State, problem: Problem) -> Tensor:
-        scene, grid = state.scene(), problem.grid
-        if self._network.denoiser is None:
-            return scene
+        if (denoiser := self._network.denoiser) is None:
+            return state.scene()
+        if self._checkpoint and can_checkpoint():
+            return checkpointed(self._denoised, state, problem, denoiser, use_reentrant=False)
+        return self._denoised(state, problem, denoiser)
+
+    def _denoised(self, state: State, problem: Problem, denoiser: nn.Module) -> Tensor:
         plain_state, plain = as_plain_blur(state, problem)
         with torch.no_grad():
             filters, _ = self._constants or self._prepared(plain)
         evidence = Evidence.of(plain_state, plain, filters, self._excess_variance(problem))
 
         def nearby(image: Tensor) -> Tensor:
-            return grid.crop(filtered(grid.pad(image, 0), plain, filters.middle)[0])
+            return plain.grid.crop(filtered(plain.grid.pad(image, 0), plain, filters.middle)[0])
 
-        denoised = self._network.denoiser(
-            evidence, filters.conditions, filters.sharpness, problem.stencil.open, nearby
-        )
-        return grid.inserted(denoised, scene)
+        denoised = denoiser(evidence, filters.conditions, filters.sharpness, problem.stencil.open, nearby)
+        return problem.grid.inserted(denoised, state.scene())
 
     def _excess_variance(self, problem: Problem) -> Tensor:
         return (problem.tau / self._usual).clamp(*_STRENGTHS).square()

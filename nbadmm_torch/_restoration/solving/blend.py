@@ -17,10 +17,9 @@ from nbadmm_torch._restoration.solving.layers import Caller, Fit, first_layer
 _MEAN_COUNTS = 0.02, 0.1  # The deep model's share grows over this range.
 _EXCESS_PRECISIONS = 1.0, 2.5  # Without blur, it falls over this range of that statistic,
 _UNDER_CORRELATION = (0.1, 0.3), (1.0, 0.6)  # and as the noise's correlation grows.
-# Under blur it is for pictures alone. It grows over the first of these ranges, and falls over the others.
-_RELATIVE_NOISES = 0.04, 0.12
-_PEAKEDNESSES, _TOTALS_OVER_SIGNAL = (1.2, 2.2), (1.1, 1.5)  # Sources have bright tails, or stand on a sky.
-_PROMINENCES = 12.0, 30.0  # The peak's height over the interquartile range.
+_RELATIVE_NOISES = 0.04, 0.12  # Under blur, it grows with the noise,
+_PEAKEDNESSES, _TOTALS_OVER_SIGNAL = (1.2, 2.2), (1.1, 1.5)  # and falls for bright tails, for a sky,
+_PROMINENCES = 12.0, 30.0  # and with the peak's height over the interquartile range.
 _DETAILS = 1.2, 2.0  # Over this range of the finest detail over the noise, clean counts take over.
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,10 +20,8 @@ from nbadmm_torch._layer.run import expected_counts
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.settings import Settings
 
-_PRETRAINED: dict[str, Literal["general", "deep", "guided"]]
-_PRETRAINED = {"general": "general", "deep": "deep", "learned": "guided"}
-CLASSICAL: dict[str, Literal["smooth", "points", "local", "aitv"]]
-CLASSICAL = {"smooth": "smooth", "points": "points", "local": "local", "uniform": "aitv"}
+_PRETRAINED: dict[str, Any] = {"general": "general", "deep": "deep", "learned": "guided"}
+CLASSICAL: dict[str, Any] = {"smooth": "smooth", "points": "points", "local": "local", "uniform": "aitv"}
 REGULARISERS = ("auto", "classical", *_PRETRAINED, *CLASSICAL)
 WITH_SKY, _WITH_ALPHA = ("auto", "classical", "general", "smooth", "points"), ("learned", "local", "uniform")
 
@@ -61,33 +60,35 @@ class Caller(NamedTuple):
 
     settings: Settings
     statistics: ImageStatistics
-    views: int  # The statistics are those of their sum, and τ is per unit of one view's scene.
+    unit: float  # The statistics are of this many times the scene: the views' sum, at their sensitivity.
     rough: bool = False  # Stop a classical layer once its fit has settled, long before its scene has.
 
     @staticmethod
     def of(sample: Counts, settings: Settings) -> "Caller":
         layer, arrays = _layer(first_layer(settings), settings), _arrays(sample, settings)
-        statistics = statistics_of(layer, psf=_instrument(sample, settings), **arrays)
-        return Caller(settings, statistics, len(sample.values))
+        statistics, unit = statistics_of(layer, psf=_instrument(sample, settings), **arrays)
+        return Caller(settings, statistics, unit.item())
 
     def default_tau(self, name: str) -> float:
-        of_summed_views = default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim)
-        return self.views * of_summed_views.item()
+        return (
+            self.unit * default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim).item()
+        )
 
     @torch.no_grad()
     def run(self, name: str, counts: Counts, strength: Map, alpha: float, init: Result | None = None) -> Fit:
         """`strength` is a factor on the default τ: a number, or a map on the detector's grid."""
         settings, layer = self.settings, _layer(name, self.settings, self.rough)
-        tau = finer(strength * self.default_tau(name), settings.upsample).astype(settings.dtype)
+        scale = self.unit / len(counts.values)  # Given statistics, a layer takes the mean sensitivity for 1.
+        tau = finer(strength * self.default_tau(name) / scale, settings.upsample).astype(settings.dtype)
         instrument = _instrument(counts, settings, self.statistics, alpha * (name in _WITH_ALPHA))
-        values = (arrays := _arrays(counts, settings)).pop("counts")
-        call = {"psf": instrument, "tau": tau, "init": init, **arrays}
+        arrays = _arrays(replace(counts, exposure=np.asarray(counts.exposure / scale)), settings)
+        values, call = arrays.pop("counts"), {"psf": instrument, "tau": tau, "init": init, **arrays}
         if type(layer).forward is not NBADMM.forward or layer._forward_hooks:
             scene = layer(values, **call)  # A user's code expects a tensor, and may change it.
             fitted = expected_counts(layer, scene, values, **call)
-            return Fit(scene.cpu().numpy(), fitted.cpu().numpy(), layer.iterations)
+            return Fit(scene.cpu().numpy() / scale, fitted.cpu().numpy(), layer.iterations)
         result = layer(values, full_output=True, **call)
-        images = result.image.cpu().numpy(), result.fitted.cpu().numpy()
+        images = result.image.cpu().numpy() / scale, result.fitted.cpu().numpy()
         converged, kept = result.converged or not layer.tol, result if self.rough else None
         return Fit(*images, result.iterations, converged, result=kept)
 
@@ -116,7 +117,7 @@ def _instrument(
 def _arrays(counts: Counts, settings: Settings) -> dict[str, Tensor]:
     arrays = {"counts": counts.values, "r": counts.r, "background": counts.background}
     arrays |= {} if counts.observed.all() else {"mask": counts.observed}
-    arrays |= {"exposure": counts.exposure} if counts.exposure.ndim else {}
+    arrays |= {"exposure": counts.exposure} if counts.exposure.ndim or counts.exposure != 1 else {}
     if counts.read_variance or counts.values.min() < 0:
         arrays["read_noise"] = np.asarray(counts.read_variance**0.5, settings.dtype)
     return {name: torch.as_tensor(array, device=settings.device) for name, array in arrays.items()}
