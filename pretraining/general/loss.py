@@ -14,7 +14,7 @@ from pretraining.scenes import softened
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.4  # Of the squared error beside a point source, which says little of the rest.
-_BETWEEN_WEIGHT = 0.2
+_BETWEEN_WEIGHT = 0.1
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 
 

@@ -75,7 +75,7 @@ def batch_at(library: Library, seed: int, step: int, ndim: int) -> Batch:
     return Batch(counts, fields | {"psf": instrument}, truth)
 
 
-def _psf_error(probability: float = 0.22) -> float:
+def _psf_error(probability: float = 0.18) -> float:
     return uniform(-0.11, 0.11) if chance(probability) else 0.0
 
 
@@ -83,13 +83,9 @@ def _frame(
     library: Library, layout: Layout, microscope: list[Tensor] | None, exposed: bool
 ) -> dict[str, Tensor]:
     frame, window, ndim = layout.frame, layout.window, len(layout.frame)
-    is_sky = chance(0.27 if ndim == 2 else 0.02)
-    # Under a PSF that is believed too wide, stars ring down to a sky that is not given.
-    rings = is_sky and chance(0.27)
     psf = believed = torch.ones(window)
     if max(window) > 1:
-        error = uniform(0.02, 0.14) if rings else _psf_error()
-        psf, believed = microscope or optics.plane_psfs(window[0], error)
+        psf, believed = microscope or optics.plane_psfs(window[0], _psf_error())
     # Under a PSF wider than believed, a point looks like a spot of this squared width, in PSFs.
     broadening = max(float(believed.norm() / believed.sum() * psf.sum() / psf.norm()) ** (4 / ndim) - 1, 0.0)
     rim = [0 if layout.boundary == "periodic" else k // 2 for k in window]
@@ -100,8 +96,8 @@ def _frame(
         return blur(scene, psf, boundary="periodic")[inner]
 
     sharpness = float(psf.norm() / psf.sum())
-    if is_sky:
-        scene, background, r, fluxes = _sky(shape, sharpness, rings)
+    if chance(0.24 if ndim == 2 else 0.02):
+        scene, background, r, fluxes = _sky(shape, sharpness)
     else:
         kind, scene = specimens.specimen(library, shape)
         peak, background, r = _levels(kind == "photo")
@@ -161,14 +157,12 @@ def _levels(photograph: bool) -> tuple[float, float, float]:
     )
 
 
-def _sky(shape: Shape, sharpness: float, rings: bool) -> tuple[Tensor, float, float, Tensor]:
+def _sky(shape: Shape, sharpness: float) -> tuple[Tensor, float, float, Tensor]:
     """Its extended light, the background that is given, r, and the fluxes of its stars."""
     level = log_uniform(3, 1e4) if chance(0.8) else log_uniform(0.01, 3)
-    level = log_uniform(100, 2e4) if rings else level
     r = math.inf if chance(0.85) else max(level, 1) * log_uniform(0.2, 30)
     noise = math.sqrt(level * (1 + level / r) + sharpness)
     count, brightest = int(log_uniform(1, 70)), log_uniform(8, 4000 if chance(0.7) else 80)
-    brightest = log_uniform(60, 3000) if rings else brightest
     significance = 3 * (brightest / 3) ** (torch.rand(count) ** uniform(0.7, 2.5))
     significance[: count // 4] = significance[count - count // 4 :] * uniform(0.6, 1)  # These may form pairs.
     fluxes = significance * noise / sharpness
@@ -176,5 +170,4 @@ def _sky(shape: Shape, sharpness: float, rings: bool) -> tuple[Tensor, float, fl
     if chance(0.15):  # A nebula, or a sky that is not level.
         scene += noise * log_uniform(0.05, 5) * (random_field(shape, log_uniform(4, 25)) + 1).relu()
     given = one_of({level: 50, 0.0: 35, max(level - noise * log_uniform(0.02, 2), 0.0) + 1e-9: 15})
-    given = 0.0 if rings else given
     return scene + max(level - given, 0.0), given, r, fluxes

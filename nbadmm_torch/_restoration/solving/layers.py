@@ -70,9 +70,8 @@ class Caller(NamedTuple):
         return Caller(settings, statistics, unit.item())
 
     def default_tau(self, name: str) -> float:
-        return (
-            self.unit * default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim).item()
-        )
+        tau = default_tau(_layer(name, self.settings), self.statistics, self.settings.ndim)
+        return self.unit * tau.item()
 
     @torch.no_grad()
     def run(self, name: str, counts: Counts, strength: Map, alpha: float, init: Result | None = None) -> Fit:
