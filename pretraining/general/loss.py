@@ -14,7 +14,6 @@ from pretraining.scenes import softened
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.4  # Of the squared error beside a point source, which says little of the rest.
-_BETWEEN_WEIGHT = 0.1
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 
 
@@ -25,9 +24,6 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
     loss = torch.where(truth.starry, _STARRY_WEIGHT, 1.0) * (_mean(error.square()) / typical + 0.004).log()
     # The same in units of the local noise, and robust: it sees rings and speckle beside bright stars.
     loss = loss + 0.15 * (_mean((error.square() / variance).log1p()) + 0.004).log()
-    # Between stars, where a ring would cost almost nothing beside the error of a core.
-    between = _mean((error * (truth.clean <= truth.mean + typical.sqrt().view(-1, *[1] * ndim))).square())
-    loss = loss + _BETWEEN_WEIGHT * truth.starry * (between / typical + 0.02).log()
     for width, weight in _APERTURES[ndim]:
         area = (2 * math.sqrt(math.pi) * width) ** ndim / (ndim - 1)  # Apertures are half as wide in depth.
         near, far = (softened(truth.mean, w, ndim) for w in (width, 3 * width))
