@@ -14,6 +14,7 @@ from pretraining.scenes import softened
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.4  # Of the squared error beside a point source, which says little of the rest.
+_STARRY_FLUX = 2.0  # How many times more the apertures count there.
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 
 
@@ -30,7 +31,12 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
         noise = (softened(variance, width, ndim) / area + area**-2 + (0.003 * near).square()).sqrt()
         source = ((near - far) / noise / 2.5).clamp(0, 1).square()
         misfit = 4 * (softened(error, width, ndim) / noise / 2).square().log1p()
-        loss = loss + weight * (_mean((1 + _SOURCE_WEIGHT * source) * misfit) + 0.1).log()
+        loss = (
+            loss
+            + weight
+            * (1 + _STARRY_FLUX * truth.starry)
+            * (_mean((1 + _SOURCE_WEIGHT * source) * misfit) + 0.1).log()
+        )
     excess = _mean(error) / (_mean(truth.clean) + 10 * (typical / error[0].numel()).sqrt())
     return (loss + 0.1 * (excess / 0.03).square().log1p()).mean()
 

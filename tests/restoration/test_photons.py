@@ -42,13 +42,7 @@ def mean():
 @pytest.mark.slow
 def test_stars_and_galaxies_keep_their_flux(mean):
     assert np.all(np.abs(mean[:5]) < (0.2, 0.04, 0.02, 0.08, 0.08))
-    assert (mean.found >= 27, mean.false <= 5, mean.resolved >= 4) == (True, True, True), mean
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(reason="the general model merges the two faintest pairs of six")
-def test_five_pairs_of_six_are_resolved(mean):
-    assert mean.resolved >= 5
+    assert (mean.found >= 27, mean.false <= 5, mean.resolved >= 5) == (True, True, True), mean
 
 
 @pytest.mark.slow
@@ -61,10 +55,7 @@ def test_stars_between_pixels_on_a_sloping_sky_that_was_not_given():
     assert found.false <= photometry(counts - glow, truth, 43).false
 
 
-DARKEST = pytest.param(1e-4, math.inf, marks=pytest.mark.xfail(reason="the fit has 5.7% too much flux"))
-
-
-@pytest.mark.parametrize(("exposure", "r"), [DARKEST, (4, math.inf), (0.3, 50)])
+@pytest.mark.parametrize(("exposure", "r"), [(1e-4, math.inf), (4, math.inf), (0.3, 50)])
 def test_it_converges_from_a_hundredth_of_a_count_to_sixty_thousand(exposure, r):
     sky = scenes.sky(41, exposure=exposure, r=r)
     result = restored(sky, gain=1, offset=0, r=r)

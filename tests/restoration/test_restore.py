@@ -153,10 +153,7 @@ def test_background_and_maps(counts):
     found = nb.restore(image, PSF, gain=gain, offset=offset, background=gain * glow)
     assert found.fitted.sum() == pytest.approx(image.sum(), rel=0.005)
     assert found.gain is gain
-    score = psnr((found.image - offset) / gain, CLEAN)
-    assert score > 27.9
-    if score <= 28:
-        pytest.xfail(f"{score:.2f} dB on flat shapes, short of the goal of 28")
+    assert psnr((found.image - offset) / gain, CLEAN) > 28
 
 
 def test_a_constant_tau_map_is_that_tau(counts):

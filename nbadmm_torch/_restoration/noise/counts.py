@@ -24,10 +24,9 @@ class Counts:
     indices: Indices  # Of the rows and columns, in the whole frame.
 
     def at(self, pixels: Indices | np.ndarray) -> "Counts":
-        fields = vars(self).copy()
-        for name in ("values", "observed", "saturated", "background", "exposure", "r"):
-            fields[name] = np.broadcast_to(fields[name], self.values.shape)[pixels]
-        return Counts(**fields)
+        names = "values", "observed", "saturated", "background", "exposure", "r"
+        fields = {name: np.broadcast_to(getattr(self, name), self.values.shape)[pixels] for name in names}
+        return Counts(**{**vars(self), **fields})
 
     def light(self, unobserved: float = 0.0) -> np.ndarray:
         """What each count by itself says of the blurred scene."""

@@ -17,7 +17,7 @@ from nbadmm_torch._restoration.solving.layers import Caller, Fit, first_layer
 _MEAN_COUNTS = 0.02, 0.1  # The deep model's share grows over this range.
 _EXCESS_PRECISIONS = 1.0, 2.5  # Without blur, it falls over this range of that statistic,
 _UNDER_CORRELATION = (0.1, 0.3), (1.0, 0.6)  # and as the noise's correlation grows.
-_RELATIVE_NOISES = 0.04, 0.12  # Under blur, it grows with the noise,
+_RELATIVE_NOISES, _SPARSITIES = (0.04, 0.12), (1.0, 1.01)  # Under blur, it grows with noise and contrast,
 _PEAKEDNESSES, _TOTALS_OVER_SIGNAL = (1.2, 2.2), (1.1, 1.5)  # and falls for bright tails, for a sky,
 _PROMINENCES = 12.0, 30.0  # and with the peak's height over the interquartile range.
 _DETAILS = 1.2, 2.0  # Over this range of the finest detail over the noise, clean counts take over.
@@ -41,6 +41,7 @@ class Blend(NamedTuple):
             white = np.interp(max(sample.correlation), *_UNDER_CORRELATION)
             return Blend("general", deep * white * (1 - clean), clean)
         deep *= np.interp(statistics.relative_noise.item(), _RELATIVE_NOISES, (0, 1))
+        deep *= np.interp(statistics.sparsity.item(), _SPARSITIES, (0, 1))
         deep *= np.interp(statistics.peakedness.item(), _PEAKEDNESSES, (1, 0))
         deep *= np.interp(statistics.total_over_signal.item(), _TOTALS_OVER_SIGNAL, (1, 0))
         low, median, high = np.quantile(_smoothed_light(sample)[sample.observed], [0.25, 0.5, 0.75])

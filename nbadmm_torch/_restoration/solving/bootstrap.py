@@ -19,6 +19,7 @@ from nbadmm_torch._restoration.settings import Settings
 
 _SEED = 0x626F6F74  # Not one that people simulate with.
 _LESS_SMOOTHING = 0.25  # The τ of the known scene, over that of the result.
+_HIDDEN = 0.03  # Of the background's noise. Sources that faint are lost, so an empty place is not certain.
 _LONGEST_SHIFT = 2  # Pixels of the detector, within a plane.
 
 
@@ -29,6 +30,7 @@ def errors(
     if not settings.bootstrap:
         return
     known, n, rng = restore(counts, _LESS_SMOOTHING), settings.upsample, np.random.default_rng([_SEED, *seed])
+    known = known + _HIDDEN * float(counts.variance(counts.background).mean()) ** 0.5 / n**known.ndim
     psf, wraps = settings.blur and settings.blur.at(counts.indices), settings.geometry.boundary == "periodic"
     for index in range(settings.bootstrap):
         shift = np.r_[[0] * (known.ndim - 2), rng.integers(-_LONGEST_SHIFT * n, _LONGEST_SHIFT * n + 1, 2)]

@@ -39,8 +39,7 @@ class Solver(NamedTuple):
     calibration: Calibration
     sky: Sky
     blend: Blend
-    # These two are set once the whole series is known.
-    usual_tau: float = 1.0  # The first layer's default for the series, to which a frame's τ refers.
+    usual_tau: float = 1.0  # The first layer's default for the whole series, to which a frame's τ refers.
     seed: int = 0
 
     @staticmethod
