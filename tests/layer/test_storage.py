@@ -52,7 +52,9 @@ def test_a_version_1_checkpoint_gives_the_image_it_always_did():
     torch.testing.assert_close(layer(expected["counts"]), expected["image"], atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize(("version", "name"), [(2, "plane"), (2, "volume"), (3, "general"), (3, "varying")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "plane"), (2, "volume"), (3, "general"), (3, "varying"), (4, "general")]
+)
 def test_a_later_model_gives_the_image_it_always_did(version, name):
     case = torch.load(FIXTURES / f"version-{version}-results.pt", weights_only=True)[name]
     image = nb.NBADMM.load(FIXTURES / f"version-{version}-{name}.safetensors")(
