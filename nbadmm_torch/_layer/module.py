@@ -281,8 +281,7 @@ class NBADMM(Layer):
             r: The dispersion; `math.inf` is Poisson.
             model: "general" is for scientific planes and volumes: 60 iterations, whose regulariser a small
                 network reweights, and then a fixed denoiser. "guided" is the quickest: ten iterations of AITV
-                under a learned τ map. "deep" has six, with two U-Nets as denoisers, and is best on pictures
-                and without blur.
+                under a learned τ map. "deep" has six, with two U-Nets as denoisers, and is best without blur.
             **options: The constructor's, except those that the training fixed: `alpha`, `sigma`, `adaptive`,
                 `regulariser` and, but for the general model, `iterations`.
         """

@@ -1,7 +1,7 @@
 """How "auto" blends the general and the deep model, as a continuous function of the data.
 
-The deep model is best on noisy pictures, and without blur. The general one is best on all else, and keeps
-the flux of compact sources. On unblurred detail far above the noise, neither improves on the counts.
+The deep model is best without blur, and as good and quicker on noisy pictures. The general one is best on all
+else, and keeps the flux of sources. On unblurred detail far above the noise, neither improves on the counts.
 """
 
 from dataclasses import replace
