@@ -1,7 +1,7 @@
 """The general model's last step: a U-Net that corrects the scene, one slice at a time.
 
 The iterations have inverted the blur. What is left needs a knowledge of shapes, which statistics of a
-pixel's surroundings lack: the direction of a fibre, the profile of a spot, the ring around a star.
+pixel's surroundings lack: the direction of a fibre, or the profile of a spot.
 """
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
