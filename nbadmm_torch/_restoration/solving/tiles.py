@@ -17,7 +17,7 @@ from nbadmm_torch._restoration.solving.solver import Piece, Solver
 
 _TILED_FROM = 1 << 24  # Pixels: above 4096², an image is tiled without being asked.
 _THIN_STACK = 96  # Planes. In a thicker stack, tiles must be narrower to need no more memory.
-_LIGHT_WITHIN_REACH = 0.95  # Of a PSF's, along one axis.
+_SMOOTHING, _LIGHT_WITHIN_REACH = {2: 40, 3: 24}, 0.95  # Pixels, by rank; and of a PSF's light along an axis.
 
 
 def restore_frame(solver: Solver, views: Sequence[Frame], progress: Progress) -> Piece:
@@ -51,9 +51,9 @@ def restore_frame(solver: Solver, views: Sequence[Frame], progress: Progress) ->
 
 def _overlaps(solver: Solver) -> Iterator[int]:
     """How far along each axis a pixel is noticeably affected by another: by smoothing, and by the blur."""
-    settings, smoothing = solver.caller.settings, 24 + 16 * solver.caller.statistics.relative_noise.item()
+    settings, noise = solver.caller.settings, solver.caller.statistics.relative_noise.item()
     for axis in range(-settings.ndim, 0):
         profile = settings.blur.psfs.movedim(axis, 0).flatten(1).sum(1) if settings.blur else [1.0]
         light = np.bincount(abs(np.arange(len(profile)) - len(profile) // 2), profile).cumsum()
-        reach = smoothing + 2 * np.sum(light < _LIGHT_WITHIN_REACH * light[-1])
+        reach = _SMOOTHING[settings.ndim] + 16 * noise + 2 * np.sum(light < _LIGHT_WITHIN_REACH * light[-1])
         yield STRIDE * math.ceil(reach / settings.upsample / STRIDE)
