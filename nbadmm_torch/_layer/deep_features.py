@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
+from nbadmm_torch._layer.parts import filtered
 
 _DARK = 0.05  # Counts added to a local mean, so that the noise never vanishes.
 
@@ -34,25 +35,19 @@ class DeepFeatures(NamedTuple):
         shot = (1 + problem.phi * mean).reciprocal()
         noise = (strength * problem.over_exposure(mean)).sqrt() * shot.rsqrt()
 
-        near, far = _filtered(image, problem, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
+        near, far = filtered(image, problem, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
         residual = residual / noise
         if otf is None:
-            sharp, (smooth,) = residual, _filtered(residual, problem, 1 / (1 + laplacian / 2))
+            sharp, (smooth,) = residual, filtered(residual, problem, 1 / (1 + laplacian / 2))
         else:
             power = otf.real.square() + otf.imag.square()
             gains = 1.01 / (power + 0.01), 1 / (power + laplacian / 2)
-            sharp, smooth = _filtered(residual, problem, *(otf.conj() * gain for gain in gains))
+            sharp, smooth = filtered(residual, problem, *(otf.conj() * gain for gain in gains))
         axial = torch.zeros_like(image) if image.ndim == 3 else (_neighbours(image, 1) - image) / noise
         return DeepFeatures(
             noise, (image - near) / noise, (near - far) / noise, axial, sharp, smooth,
             observed.to(image.dtype), near / noise, shot,
         )  # fmt: skip
-
-
-def _filtered(image: Tensor, problem: Problem, *gains: Tensor) -> list[Tensor]:
-    axes, shape = problem.grid.axes, problem.grid.shape
-    spectrum = torch.fft.rfftn(image, dim=axes)
-    return [torch.fft.irfftn(spectrum * gain, shape, axes) for gain in gains]
 
 
 def _softened(image: Tensor) -> Tensor:

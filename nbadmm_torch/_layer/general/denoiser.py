@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._layer.general.features import CONDITIONS, Filters, filtered, noisy_residual
+from nbadmm_torch._layer.general.features import CONDITIONS, Filters, noisy_residual
+from nbadmm_torch._layer.parts import filtered
 from nbadmm_torch._layer.unet import REACH, STRIDE, UNet, at_half_resolution, compressed, from_half_resolution
 
 Smoothing = Callable[[Tensor], Tensor]

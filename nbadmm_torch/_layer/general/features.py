@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
+from nbadmm_torch._layer.parts import filtered
 
 FEATURES, CONDITIONS = 22, 7
 _WIDTHS = 1.0, 2.5, 7.0  # Of the fine, middle and wide Gaussians, in pixels.
@@ -145,24 +146,6 @@ def noisy_residual(
     if problem.saturated is not None:
         counted = counted & ~(problem.saturated & (residual < 0))
     return mean, noise, residual * counted, counted
-
-
-def filtered(image: Tensor, problem: Problem, *gains: Tensor) -> list[Tensor]:
-    """The image under each filter. A gain may leave out the last columns, where it is zero."""
-    axes, shape = problem.grid.axes, problem.grid.shape
-    columns = max(gain.shape[-1] for gain in gains)
-    if columns > shape[-1] // 2:
-        spectrum = torch.fft.rfftn(image, dim=axes)
-    else:
-        spectrum = torch.fft.fftn(torch.fft.rfft(image)[..., :columns], dim=axes[:-1])
-    return [
-        torch.fft.irfftn(spectrum * gain, shape, axes)
-        if gain.shape[-1] > shape[-1] // 2
-        else torch.fft.irfft(
-            torch.fft.ifftn(spectrum[..., : gain.shape[-1]] * gain, dim=axes[:-1]), shape[-1]
-        )
-        for gain in gains
-    ]
 
 
 def _gaussian(width: float, problem: Problem) -> Tensor:

@@ -24,8 +24,9 @@ from nbadmm_torch._iteration.problem import Geometry, Problem
 from nbadmm_torch._iteration.regularisers import Frozen, Regulariser, cell_means, with_data_penalty
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.general.denoiser import Evidence
-from nbadmm_torch._layer.general.features import Filters, filtered, local_statistics
+from nbadmm_torch._layer.general.features import Filters, local_statistics
 from nbadmm_torch._layer.general.network import General, Kernel
+from nbadmm_torch._layer.parts import filtered
 from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._ops.grid import Grid
 
