@@ -38,7 +38,7 @@ def descend(rates: dict[nn.Module, float], loss_at: Callable[[int], Tensor], ste
             if parameters[0].grad is None:
                 continue
             if not nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True).isfinite():
-                raise FloatingPointError(f"the gradient is non-finite at step {step + 1}; lower --lr-factor")
+                raise FloatingPointError(f"the gradient is non-finite at step {step + 1}; lower --lr")
             optimizer.step(lr * min(taken / _WARM_UP, 1, (1 - step / steps.stop) / _DECAYING))
             for parameter in parameters:
                 parameter.grad = None
@@ -58,7 +58,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="clean images in train/, and volumes in stacks/")
     parser.add_argument("file", type=Path, help="the file to write; if it exists, training goes on from it")
     parser.add_argument("--steps", type=int, required=True, help="in all, with those already taken")
-    parser.add_argument("--lr-factor", type=float, default=1.0, help="on the model's learning rates")
+    parser.add_argument(
+        "--lr", type=float, help="by default, the model's own; a denoiser's follows in proportion"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="quicker on a processor that has it")
     options = parser.parse_args(arguments)
@@ -78,7 +80,9 @@ def main(arguments: list[str] | None = None) -> None:
         in_bfloat16(layer)
 
     loss_at = recipe.losses(layer, Library(options.folder), options.seed)
-    rates = {part: options.lr_factor * lr for part, lr in recipe.learning_rates(layer).items()}
+    rates = recipe.learning_rates(layer)
+    if options.lr:
+        rates = {part: options.lr * lr / max(rates.values()) for part, lr in rates.items()}
     losses, began = [], time.monotonic()
     for step, loss in enumerate(descend(rates, loss_at, range(done, options.steps)), done + 1):
         losses.append(loss)

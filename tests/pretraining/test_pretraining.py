@@ -9,6 +9,7 @@ import torch
 import nbadmm_torch as nb
 from nbadmm_torch._layer import storage
 from pretraining.__main__ import main
+from pretraining.deep import recipe as deep_recipe
 from pretraining.deep import stream
 from pretraining.general import recipe as general_recipe
 from pretraining.general import stream as general_stream
@@ -96,6 +97,16 @@ def test_the_command_trains_and_goes_on(folder, capsys):
     with pytest.raises(SystemExit):
         main(["deep", str(folder), str(path), "--steps", "5"])
     assert "not written by this command" in capsys.readouterr().err
+
+
+def test_the_learning_rate_can_be_given(folder):
+    torch.manual_seed(0)
+    first = deep_recipe.untrained().state_dict()[key := "_deep.stages.0.tail.weight"]
+    changes = []
+    for lr in ("1e-3", "1e-2"):
+        main(["deep", str(folder), str(folder / lr), "--steps", "1", "--lr", lr])
+        changes.append((storage.read(folder / lr).tensors[key] - first).norm().item())
+    assert changes[1] == pytest.approx(10 * changes[0], rel=0.01)
 
 
 def test_one_command_trains_both_parts_of_the_general_model(folder, monkeypatch):
