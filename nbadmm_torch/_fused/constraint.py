@@ -3,7 +3,8 @@
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import helper
-from nbadmm_torch._fused.lanes import Lanes, filled, load
+from nbadmm_torch._fused.lanes import Lanes, filled
+from nbadmm_torch._fused.memory import load
 
 
 @helper
@@ -21,17 +22,22 @@ def load_or(field: ndarray, b: int, k: int, missing: float) -> Lanes:
 
 @helper
 def target_and_dual(u: Lanes, residual: Lanes, dual: Lanes, rescale: float, relaxation: float) -> Lanes:
+    """As in `_ops.updates`, with the numbers multiplied out."""
     excess = relaxation - 1
-    residual = residual + excess * (residual - dual)
-    return u - excess * rescale * dual - (1 + rescale) * residual, rescale * residual
+    target = u + excess * dual - (1 + rescale) * relaxation * residual
+    return target, rescale * relaxation * residual - rescale * excess * dual
 
 
 @helper
-def target_and_dual_backward(
-    residual: Lanes, dual: Lanes, rescale: float, relaxation: float, d_target: Lanes, d_new_dual: Lanes
+def target_and_dual_backward(rescale: float, relaxation: float, d_target: Lanes, d_new_dual: Lanes) -> Lanes:
+    """The gradients of the residual and of the dual. That of u is `d_target`."""
+    surplus = d_target - rescale * d_new_dual
+    return -relaxation * (surplus + rescale * d_target), (relaxation - 1) * surplus
+
+
+@helper
+def rescale_backward(
+    residual: Lanes, dual: Lanes, relaxation: float, d_target: Lanes, d_new_dual: Lanes
 ) -> Lanes:
-    """The gradients of the residual, of the dual and of `rescale`. That of u is `d_target`."""
-    excess, change = relaxation - 1, d_new_dual - d_target
-    d_relaxed = rescale * change - d_target
-    d_rescale = change * (residual + excess * (residual - dual)) - excess * dual * d_target
-    return relaxation * d_relaxed, -excess * (d_relaxed + rescale * d_target), d_rescale
+    """That of `rescale`."""
+    return relaxation * residual * (d_new_dual - d_target) - (relaxation - 1) * dual * d_new_dual

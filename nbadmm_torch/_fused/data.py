@@ -2,9 +2,16 @@
 
 from numpy import ndarray
 
-from nbadmm_torch._fused.constraint import load_field, load_or, target_and_dual, target_and_dual_backward
+from nbadmm_torch._fused.constraint import (
+    load_field,
+    load_or,
+    rescale_backward,
+    target_and_dual,
+    target_and_dual_backward,
+)
 from nbadmm_torch._fused.jit import Kernel, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, filled, load, store, total, where
+from nbadmm_torch._fused.lanes import WIDTH, filled, total, where
+from nbadmm_torch._fused.memory import load, store
 from nbadmm_torch._fused.root import cubic, root, value_and_floored_slope
 
 _BLOCK = 64 * WIDTH  # Pixels in one task.
@@ -64,6 +71,7 @@ def backward(
     weight: ndarray,
     parameters: ndarray,
     relaxation: float,
+    new_dual: ndarray,
     d_target: ndarray,
     d_new_dual: ndarray,
     d_blurred: ndarray,
@@ -85,17 +93,17 @@ def backward(
             mean = load(blurred[b], k) + x + load_field(background, b, k)
             g, dispersion, d_aim = load(counts[b], k), load_field(phi, b, k), load(d_target[b], k)
             observed, g = g >= 0, max(g, 0)
-            v = root(mean, g, dispersion, s * w)
-            d_residual, d_x, d_rate = target_and_dual_backward(
-                where(observed, mean - v, 0), x, rescale, relaxation, d_aim, load(d_new_dual[b], k)
-            )
+            # The new dual gives the root away, which is cheaper than finding it again.
+            residual = load(new_dual[b], k) * (1 / (rescale * relaxation)) + (1 - 1 / relaxation) * x
+            v, d_new_x = max(mean - residual, 0), load(d_new_dual[b], k)
+            d_residual, d_x = target_and_dual_backward(rescale, relaxation, d_aim, d_new_x)
             # The residual is mean − v, and ∂v/∂θ = −(∂h/∂θ)/h′.
             h, scale = cubic(mean, g, dispersion, s * w)
             d_residual = where(observed, d_residual, 0)
             pull = d_residual * scale / value_and_floored_slope(h, v)[1]
             d_mean = d_residual - pull * v * (1 + dispersion * v)
             d_s += pull * (v - g) * w
-            d_rescale += d_rate
+            d_rescale += rescale_backward(residual, x, relaxation, d_aim, d_new_x)
             store(d_blurred[b], k, d_aim + d_mean)
             store(d_dual[b], k, d_aim + d_mean + d_x)
             if d_counts.size:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
 from importlib import import_module
 from types import FunctionType
 from typing import Any
@@ -49,19 +48,17 @@ class _Pool:
     started = False
 
     @classmethod
-    @contextlib.contextmanager
-    def limited_to(cls, threads: int) -> Iterator[None]:
+    def run(cls, kernel: Any, threads: int, *arguments: Any) -> None:
         """Numba would otherwise use all of its threads, however few torch may."""
         before = numba.get_num_threads()
         if not cls.started:  # That call started the pool, which reset the OpenMP setting that torch shares.
             torch.set_num_threads(threads)
             cls.started = True
         if before <= threads:
-            yield
-            return
+            return kernel(threads, *arguments)
         numba.set_num_threads(threads)
         try:
-            yield
+            return kernel(threads, *arguments)
         finally:
             numba.set_num_threads(before)
 
@@ -96,8 +93,7 @@ class Kernel:
         threads = torch.get_num_threads() if _Pool.usable and first.size >= _SMALLEST_THREADED else 1
         if threads > 1 and _Pool.lock.acquire(blocking=False):
             try:
-                with _Pool.limited_to(threads):
-                    return self._threaded(threads, first, *arguments)
+                return _Pool.run(self._threaded, threads, first, *arguments)
             except Exception:  # It cannot be compiled for threads here. No work was done.
                 _Pool.usable = False
             finally:

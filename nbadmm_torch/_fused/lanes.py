@@ -30,71 +30,71 @@ def _features() -> str:
 WIDTH = 32 if "+avx512f" in _features() else 16
 
 Lanes: TypeAlias = Any  # For annotations: real or boolean lanes, or a number that stands for them.
-_INDEX, _BIT = ir.IntType(32), ir.IntType(1)
+INDEX, _BIT = ir.IntType(32), ir.IntType(1)
 
 
-class _Lanes(types.Type):
+class LanesType(types.Type):
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
 
-@register_model(_Lanes)
+@register_model(LanesType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: LanesType) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
 
 
-_MASK = _Lanes(types.boolean)
+_MASK = LanesType(types.boolean)
 
 
-def _llvm(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *operands: Any) -> Any:
     """Call an intrinsic of LLVM's. A name only has to be unique: LLVM puts its suffix right."""
     kind = ir.FunctionType(result, [operand.type for operand in operands])
     name = f"llvm.{name}.{''.join(filter(str.isalnum, str(kind)))}"
     return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), operands)
 
 
-def _indices(values: Any) -> Any:
-    return ir.Constant(ir.VectorType(_INDEX, WIDTH), list(values))
+def index_vector(values: Any) -> Any:
+    return ir.Constant(ir.VectorType(INDEX, WIDTH), list(values))
 
 
-def _repeated(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(scalar.type, WIDTH)(ir.Undefined), scalar, _INDEX(0))
-    return builder.shuffle_vector(first, first, _indices([0] * WIDTH))
+def splat(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, WIDTH)(ir.Undefined), scalar, INDEX(0))
+    return builder.shuffle_vector(first, first, index_vector([0] * WIDTH))
 
 
-def _common(*kinds: types.Type) -> _Lanes | None:
-    return next((kind for kind in kinds if isinstance(kind, _Lanes)), None)
+def _common(*kinds: types.Type) -> LanesType | None:
+    return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
 
 
 def _promoted(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     common = _common(*kinds)
     assert common is not None
     return [
-        value if kind == common else _repeated(builder, context.cast(builder, value, kind, common.dtype))
+        value if kind == common else splat(builder, context.cast(builder, value, kind, common.dtype))
         for kind, value in zip(kinds, values, strict=True)
     ]
 
 
 def _unary(function: Any, emit: Callable[..., Any]) -> None:
     type_callable(function)(lambda _: lambda x: _common(x))
-    lower_builtin(function, _Lanes)(lambda context, builder, signature, values: emit(builder, *values))
+    lower_builtin(function, LanesType)(lambda context, builder, signature, values: emit(builder, *values))
 
 
-def _binary(function: Any, emit: Callable[..., Any], result: _Lanes | None = None) -> None:
+def _binary(function: Any, emit: Callable[..., Any], result: LanesType | None = None) -> None:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_promoted(context, builder, signature.args, values))
 
     type_callable(function)(lambda _: lambda x, y: _common(x, y) and (result or _common(x, y)))
     for scalar in (types.Number, types.Boolean):
-        lower_builtin(function, _Lanes, scalar)(lower)
-        lower_builtin(function, scalar, _Lanes)(lower)
-    lower_builtin(function, _Lanes, _Lanes)(lower)
+        lower_builtin(function, LanesType, scalar)(lower)
+        lower_builtin(function, scalar, LanesType)(lower)
+    lower_builtin(function, LanesType, LanesType)(lower)
 
 
 def _named(name: str) -> Callable[..., Any]:
-    return lambda builder, *operands: _llvm(builder, name, operands[0].type, *operands)
+    return lambda builder, *operands: call_llvm(builder, name, operands[0].type, *operands)
 
 
 def _compared(relation: str) -> Callable[..., Any]:
@@ -132,7 +132,7 @@ def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def any_of(_: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _llvm(builder, "vector.reduce.or", _BIT, *values)
+        return call_llvm(builder, "vector.reduce.or", _BIT, *values)
 
     return types.boolean(mask), emit
 
@@ -144,9 +144,9 @@ def total(_: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,) = values
         for level in range(WIDTH.bit_length() - 1):
-            partners = _indices(lane ^ (1 << level) for lane in range(WIDTH))
+            partners = index_vector(lane ^ (1 << level) for lane in range(WIDTH))
             x = builder.fadd(x, builder.shuffle_vector(x, x, partners))
-        return builder.extract_element(x, _INDEX(0))
+        return builder.extract_element(x, INDEX(0))
 
     return x.dtype(x), emit
 
@@ -156,9 +156,9 @@ def filled(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of an array or of other lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _repeated(builder, context.cast(builder, values[1], value, like.dtype))
+        return splat(builder, context.cast(builder, values[1], value, like.dtype))
 
-    return _Lanes(like.dtype)(like, value), emit
+    return LanesType(like.dtype)(like, value), emit
 
 
 @intrinsic
@@ -166,7 +166,7 @@ def shifted(_: Any, before: Any, x: Any) -> Any:
     """The left neighbours of the lanes `x`, which follow the lanes `before`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.shuffle_vector(*values, _indices(range(WIDTH - 1, 2 * WIDTH - 1)))
+        return builder.shuffle_vector(*values, index_vector(range(WIDTH - 1, 2 * WIDTH - 1)))
 
     return x(before, x), emit
 
@@ -176,7 +176,17 @@ def swapped(_: Any, x: Any) -> Any:
     """Each even lane exchanged with the next."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.shuffle_vector(*values, *values, _indices(lane ^ 1 for lane in range(WIDTH)))
+        return builder.shuffle_vector(*values, *values, index_vector(lane ^ 1 for lane in range(WIDTH)))
+
+    return x(x), emit
+
+
+@intrinsic
+def doubled(_: Any, x: Any) -> Any:
+    """The first half of the lanes, each of them twice."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(*values, *values, index_vector(lane // 2 for lane in range(WIDTH)))
 
     return x(x), emit
 
@@ -200,7 +210,7 @@ def limits(_: Any, x: Any) -> Any:
     return types.UniTuple(x.dtype, 2)(x), emit
 
 
-def _layout(x: _Lanes, vector: Any) -> tuple[Any, Any, Any]:
+def _layout(x: LanesType, vector: Any) -> tuple[Any, Any, Any]:
     """The integers as wide as `x`, and the values that its bits have as a step of the exponent and as 1.0."""
     info = np.finfo(str(x.dtype))
     step = 2.0**info.nmant
@@ -233,58 +243,12 @@ def rough_exp2(_: Any, x: Any) -> Any:
     return x(x), emit
 
 
-def _place(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
-    """For a row and an index: the address of the lanes there, whether all lie in the row, and which do."""
-    row, k = context.make_array(kinds[0])(context, builder, values[0]), values[1]
-    vector = context.get_value_type(_Lanes(kinds[0].dtype))
-    left = builder.sub(row.nitems, k)
-    inside = builder.icmp_signed("<", _indices(range(WIDTH)), _repeated(builder, builder.trunc(left, _INDEX)))
-    address = builder.bitcast(builder.gep(row.data, [k]), vector.as_pointer())
-    return address, builder.icmp_signed(">=", left, left.type(WIDTH)), inside
-
-
-@intrinsic
-def load(_: Any, row: Any, k: Any) -> Any:
-    """The lanes from index `k` of a contiguous row. Those beyond its end are zero."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, whole, inside = _place(context, builder, signature.args, values)
-        vector, sources = context.get_value_type(signature.return_type), []
-        with builder.if_else(whole, likely=True) as (then, otherwise):  # Masks are slow on some processors.
-            with then:
-                sources.append((builder.load(address, align=1), builder.block))
-            with otherwise:
-                part = _llvm(builder, "masked.load", vector, address, _INDEX(1), inside, vector(None))
-                sources.append((part, builder.block))
-        result = builder.phi(vector)
-        for source in sources:
-            result.add_incoming(*source)
-        return result
-
-    return (_Lanes(row.dtype)(row, types.intp), emit) if row.layout == "C" else None
-
-
-@intrinsic
-def store(_: Any, row: Any, k: Any, x: Any) -> Any:
-    """Write the lanes from index `k` of a contiguous row, as far as its end."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, whole, inside = _place(context, builder, signature.args, values)
-        with builder.if_else(whole, likely=True) as (then, otherwise):
-            with then:
-                builder.store(values[2], address, align=1)
-            with otherwise:
-                _llvm(builder, "masked.store", ir.VoidType(), values[2], address, _INDEX(1), inside)
-
-    return (types.none(row, types.intp, x), emit) if (row.layout, row.dtype) == ("C", x.dtype) else None
-
-
 @intrinsic
 def is_lane(_: Any, index: Any) -> Any:
     """True in the lane of that index, if there is one."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lane = _repeated(builder, builder.trunc(*values, _INDEX))
-        return builder.icmp_signed("==", _indices(range(WIDTH)), lane)
+        lane = splat(builder, builder.trunc(*values, INDEX))
+        return builder.icmp_signed("==", index_vector(range(WIDTH)), lane)
 
     return _MASK(types.intp), emit

@@ -5,6 +5,7 @@ results, if it can in the memory of `outputs`. Its backward pass returns a tenso
 `needed`, its gradient, in memory of its own.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,8 +19,10 @@ from nbadmm_torch._fused import data as data_kernels
 from nbadmm_torch._fused import linear as linear_kernels
 from nbadmm_torch._fused import perceptron as perceptron_kernels
 from nbadmm_torch._fused import prior as prior_kernels
+from nbadmm_torch._fused import spectra
 from nbadmm_torch._fused.lanes import WIDTH
 from nbadmm_torch._fused.stencil import settle, spill_for
+from nbadmm_torch._ops.grid import Grid
 
 Tensors = Sequence[Tensor]
 
@@ -48,7 +51,7 @@ def data_backward(
 ) -> Tensors:
     blurred, d_parameters = inputs[0], _per_thread(inputs[-1])
     d_fields = [like(blurred if need else blurred[:0]) for need in (True, True, *needed[2:-1])]
-    results = map(_flat, (*gradients, *d_fields))
+    results = map(_flat, (outputs[1], *gradients, *d_fields))
     data_kernels.backward(*map(_flat, inputs), options.relaxation, *results, d_parameters.numpy())
     return [*d_fields, d_parameters.sum(0)]
 
@@ -78,31 +81,16 @@ def prior_backward(
 
 
 def linear(inputs: Tensors, outputs: Tensors, _: Options) -> Tensors:
-    """Two real images travel as one complex one: two complex FFTs are quicker than four real ones."""
-    data_target, prior_target, otf, laplacian, parameters = inputs
-    if data_target.ndim > prior_target.ndim:
-        return _linear_with_several_blurs(*inputs)
-    # NumPy asks the system for huge pages, so a large new array costs no more than a reused one.
-    packed = torch.from_numpy(np.empty(data_target.shape, _array(otf).dtype))
-    linear_kernels.pack(_array(data_target).ravel(), _array(prior_target).ravel(), _parts(packed).ravel())
-    axes = tuple(range(1, packed.ndim))
-    packed = torch.fft.fftn(packed, dim=axes).contiguous()
-    linear_kernels.divide(_parts(packed), packed.shape[-2], _parts(otf), _rows(laplacian), _array(parameters))
-    packed = torch.fft.ifftn(packed, dim=axes, norm="forward")
-    linear_kernels.unpack(*(_array(output).ravel() for output in outputs), _parts(packed).ravel())
+    *targets, otf, laplacian, parameters = inputs
+    batch, *shape = targets[1].shape
+    halves = [spectra.forward(_array(target), len(shape), skipped=1) for target in targets]
+    data, transfer = (x.reshape(len(x), -1, shape[0], halves[1][0, 0].size) for x in (halves[0], _parts(otf)))
+    plan = spectra.plan(shape[0], data.dtype, lines=data.shape[1] + 1)
+    prior, damping = halves[1].reshape(batch, shape[0], -1), _array(laplacian).reshape(shape[0], -1)
+    linear_kernels.solve(data, prior, transfer, damping, _array(parameters), *plan)
+    for half, output in zip(halves, outputs, strict=True):
+        spectra.inverse(half, _array(output), len(shape), skipped=1)
     return outputs
-
-
-def _linear_with_several_blurs(
-    data_target: Tensor, prior_target: Tensor, otf: Tensor, laplacian: Tensor, parameters: Tensor
-) -> Tensors:
-    shape, axes = prior_target.shape[1:], tuple(range(1 - prior_target.ndim, 0))
-    spectra = [
-        torch.fft.rfftn(target.detach(), dim=axes).contiguous() for target in (data_target, prior_target)
-    ]
-    v, q, h = (_parts(x).reshape(*x.shape[: -len(axes)], -1) for x in (*spectra, otf))
-    linear_kernels.divide_several(v, q, h, _array(laplacian).ravel().repeat(2), _array(parameters))
-    return [torch.fft.irfftn(spectrum, shape, axes).contiguous() for spectrum in spectra]
 
 
 def linear_backward(
@@ -113,7 +101,7 @@ def linear_backward(
     # Several blurs enter as a mean, which adds a factor.
     blurs = blurred.shape[1] if blurred.ndim > image.ndim else 1
     seeds = (gradients[0] if blurs == 1 else blurs * gradients[0]), gradients[1]
-    d_data, d_prior = linear((*seeds, *inputs[2:]), [like(image), like(image)], options)
+    d_data, d_prior = linear((*seeds, *inputs[2:]), [like(blurred), like(image)], options)
     d_data, d_otf, d_parameters = d_data if blurs == 1 else d_data / blurs, otf[:0], _per_thread(parameters)
     arrays = _slices(image, options), _slices(d_prior, options)
     linear_kernels.backward(*arrays, _weights(options, arrays[0]), d_parameters.numpy())
@@ -135,6 +123,17 @@ def _otf_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
     return gradient
 
 
+def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
+    """As in `_ops.updates`. It has no backward pass."""
+    ndim, results = len(grid.shape), []
+    parts = spectra.forward(_array(image), ndim, columns=max(gain.shape[-1] for gain in gains))
+    spectrum = torch.from_numpy(parts).view(image.dtype.to_complex())
+    for gain in gains:
+        results.append(like(image))
+        spectra.inverse(_parts(spectrum[..., : gain.shape[-1]] * gain), _array(results[-1]), ndim)
+    return results
+
+
 def perceptron(local: Tensors, weights: Tensors, biases: Tensors, sharpness: Tensor) -> Tensors:
     """The general model's maps, for flattened images. It overwrites some of those."""
     fields = [_array(x[:, :1] if x.stride(1) == 0 else x) for x in local]
@@ -146,7 +145,7 @@ def perceptron(local: Tensors, weights: Tensors, biases: Tensors, sharpness: Ten
     return [torch.from_numpy(fields[index]) for index in perceptron_kernels.OVERWRITTEN]
 
 
-def compile_kernels(dtype: torch.dtype, backward: bool) -> None:
+def compile_kernels(dtype: torch.dtype, backward: bool, general: bool) -> None:
     """Run each update on a tiny image, which raises whatever stops its kernels from compiling."""
     options = Options((1.0, 1.0), True, 1.0)
     image, edges, absent, parameters = (
@@ -161,6 +160,12 @@ def compile_kernels(dtype: torch.dtype, backward: bool) -> None:
         outputs = forward(inputs, [like(x) for x in inputs[:count]], options)
         if backward:
             differentiate(inputs, outputs, outputs, [False] * len(inputs), options)
+    filtered(image, Grid((2, 2), (2, 2), (0, 0)), image)
+    if general:
+        sizes = perceptron_kernels.FEATURES, 1, 1, len(perceptron_kernels.OVERWRITTEN)
+        weights = [image.new_ones((1, rows, columns)) for columns, rows in itertools.pairwise(sizes)]
+        fields = [image.new_ones((1, 2)) for _ in range(perceptron_kernels.FIELDS)]
+        perceptron(fields, weights, [weight[..., :1] for weight in weights], parameters[:, :1])
 
 
 def like(tensor: Tensor) -> Tensor:
@@ -189,13 +194,8 @@ def _flat(tensor: Tensor) -> ndarray:
     return array.reshape(len(array), -1) if array.size else array.reshape(0, 0)
 
 
-def _rows(tensor: Tensor) -> ndarray:
-    array = _array(tensor)
-    return array.reshape(array.shape[0], -1, array.shape[-1])
-
-
 def _parts(spectrum: Tensor) -> ndarray:
-    array = _rows(spectrum)
+    array = _array(spectrum)
     return array.view(array.real.dtype)
 
 

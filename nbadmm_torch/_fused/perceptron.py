@@ -6,9 +6,11 @@ import numpy as np
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import Kernel, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, load, rough_exp2, rough_log2, store
+from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, rough_exp2, rough_log2
+from nbadmm_torch._fused.memory import get, load, put, store
 from nbadmm_torch._fused.root import log1p
 
+FIELDS, FEATURES = 19, 22
 OVERWRITTEN = 9, 10, 11, 15, 16, 17  # The two roughnesses, texture, the two matched filters, and misfit.
 BLOCK = 4  # Neurons that share each load of an input.
 
@@ -35,7 +37,7 @@ def _log(x: Lanes) -> Lanes:
 
 
 @helper
-def _layer(weights: ndarray, inputs: ndarray, outputs: ndarray, activated: bool) -> None:
+def _layer(weights: ndarray, inputs: ndarray, outputs: ndarray) -> None:
     """`weights` has a row for each output, in blocks, and the bias as its last column."""
     count = weights.shape[1] - 1
     for j in range(0, len(weights), BLOCK):
@@ -43,10 +45,16 @@ def _layer(weights: ndarray, inputs: ndarray, outputs: ndarray, activated: bool)
         p, q = filled(inputs, a[count]), filled(inputs, b[count])
         r, s = filled(inputs, c[count]), filled(inputs, d[count])
         for i in range(count):
-            x, at = load(inputs, i * WIDTH), np.uint64(i)
+            x, at = get(inputs, i), np.uint64(i)
             p, q, r, s = p + a[at] * x, q + b[at] * x, r + c[at] * x, s + d[at] * x
         for n, total in enumerate((p, q, r, s)):
-            store(outputs, (j + n) * WIDTH, total / (1 + _exp(-total)) if activated else total)
+            put(outputs, j + n, total)
+
+
+@helper
+def _silu(values: ndarray, count: int) -> None:
+    for i in range(count):
+        put(values, i, get(values, i) / (1 + _exp(-get(values, i))))
 
 
 @Kernel
@@ -75,29 +83,31 @@ def forward(
         background = load(local[13][b], k) if local[13].shape[1] > 1 else filled(x, local[13][b, 0])
         unit, above_sky = 20 / noise, background - sky
         for i in range(11):
-            store(x, i * WIDTH, load(local[i + 1][b], k) * unit)
+            put(x, i, load(local[i + 1][b], k) * unit)
         for i, amount in enumerate((scene - fine, fine - middle, scene + above_sky, light + above_sky, mean)):
-            store(x, (11 + i) * WIDTH, amount * unit)
+            put(x, 11 + i, amount * unit)
         for i in range(3):
-            store(x, (16 + i) * WIDTH, load(local[15 + i][b], k))
+            put(x, 16 + i, load(local[15 + i][b], k))
         for i in range(19):
-            value = load(x, i * WIDTH)
-            store(x, i * WIDTH, math.copysign(log1p(max(abs(value), 1e-9)), value))
+            value = get(x, i)
+            put(x, i, math.copysign(log1p(max(abs(value), 1e-9)), value))
         for i, part in enumerate((background / mean, mean / (noise * noise), load(local[18][b], k))):
-            store(x, (19 + i) * WIDTH, part)
+            put(x, 19 + i, part)
 
-        _layer(first[b], x, y, True)
-        _layer(second[b], y, x, True)
-        _layer(third[b], x, y, False)
+        _layer(first[b], x, y)
+        _silu(y, first.shape[1])
+        _layer(second[b], y, x)
+        _silu(x, second.shape[1])
+        _layer(third[b], x, y)
 
-        tau, knee, flux, emphasis = load(y, 0), load(y, WIDTH), load(y, 4 * WIDTH), load(y, 5 * WIDTH)
+        tau, knee, flux, emphasis = get(y, 0), get(y, 1), get(y, 4), get(y, 5)
         surroundings = (max(wide, 0) + max(mean - background, 0) + 1e-4) / 2 + min(background, 4 * sky)
         log_scale = _log(noise * surroundings / mean) + 6 * _tanh(emphasis / 3)
         store(
             local[OVERWRITTEN[0]][b], k, log_scale + _log(3 * filled(x, sharpness[b])) + 7 * _tanh(tau / 3.5)
         )
         store(local[OVERWRITTEN[1]][b], k, _log(3 * scene + 0.03 * noise) + 8 * _tanh(knee / 4))
-        store(local[OVERWRITTEN[2]][b], k, load(y, 2 * WIDTH) - 1)
-        store(local[OVERWRITTEN[3]][b], k, load(y, 3 * WIDTH))
+        store(local[OVERWRITTEN[2]][b], k, get(y, 2) - 1)
+        store(local[OVERWRITTEN[3]][b], k, get(y, 3))
         store(local[OVERWRITTEN[4]][b], k, _exp(_tanh(flux / 2) / (2 + mean / (4 * noise * sharpness[b]))))
         store(local[OVERWRITTEN[5]][b], k, _exp(log_scale) * noise)

@@ -8,9 +8,16 @@ import math
 
 from numpy import ndarray
 
-from nbadmm_torch._fused.constraint import load_field, load_or, target_and_dual, target_and_dual_backward
+from nbadmm_torch._fused.constraint import (
+    load_field,
+    load_or,
+    rescale_backward,
+    target_and_dual,
+    target_and_dual_backward,
+)
 from nbadmm_torch._fused.jit import Kernel, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, limits, load, store, total, where
+from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, limits, total, where
+from nbadmm_torch._fused.memory import load, store
 from nbadmm_torch._fused.stencil import Vector, adjoint, cut, differences, dot, load_vector, store_vector
 
 
@@ -183,26 +190,27 @@ def backward(
                     u, lam, bend = _sum(slope, z), rate * strength, load_or(knee, b, start + k, 0)
                     w = _sum(u, _times(-1, load_vector(anchor, at, k))) if anchor.size else u
                     w = cut(w, image.shape, at, k) if is_open else w
-                    r = _huber_residual(w, bend, lam) if knee.size else _aitv_residual(w, alpha, lam)
-
                     d_sum, d_edges = differences(d_target, at, k, weights)
-                    t0, _ = target_and_dual(u[0], r[0], z[0], z_rescale, relaxation)
-                    t1, _ = target_and_dual(u[1], r[1], z[1], z_rescale, relaxation)
-                    t2, _ = target_and_dual(u[2], r[2], z[2], z_rescale, relaxation)
-                    d_z_weight += dot(d_edges, (t0, t1, t2))
                     d_t, d_z = _times(z_weight, d_edges), load_vector(d_new_edge_dual, at, k)
-                    r0, z0, c0 = target_and_dual_backward(r[0], z[0], z_rescale, relaxation, d_t[0], d_z[0])
-                    r1, z1, c1 = target_and_dual_backward(r[1], z[1], z_rescale, relaxation, d_t[1], d_z[1])
-                    r2, z2, c2 = target_and_dual_backward(r[2], z[2], z_rescale, relaxation, d_t[2], d_z[2])
-                    d_z_rescale += c0 + c1 + c2
+                    r0, z0 = target_and_dual_backward(z_rescale, relaxation, d_t[0], d_z[0])
+                    r1, z1 = target_and_dual_backward(z_rescale, relaxation, d_t[1], d_z[1])
+                    r2, z2 = target_and_dual_backward(z_rescale, relaxation, d_t[2], d_z[2])
 
                     if knee.size:
+                        r = _huber_residual(w, bend, lam)
                         d_w, d_lam, d_shape = _huber_backward(w, bend, lam, (r0, r1, r2))
                         if d_knee.size:
                             store(d_knee[at], k, d_shape)
-                    else:
+                    else:  # Side by side, the two calls share their active set.
+                        r = _aitv_residual(w, alpha, lam)
                         d_w, d_lam, d_shape = _aitv_backward(w, alpha, lam, (r0, r1, r2))
                         d_alpha += d_shape
+                    for axis in range(3):
+                        d_z_weight += (
+                            d_edges[axis]
+                            * target_and_dual(u[axis], r[axis], z[axis], z_rescale, relaxation)[0]
+                        )
+                        d_z_rescale += rescale_backward(r[axis], z[axis], relaxation, d_t[axis], d_z[axis])
                     d_rate += d_lam * strength
                     if d_tau.size:
                         store(d_tau[at], k, rate * d_lam)
@@ -214,10 +222,8 @@ def backward(
 
                     y, d_aim = load(nonnegativity_dual[at], k), y_weight * d_sum
                     p, d_new_y = f + y, load(d_new_nonnegativity_dual[at], k)
-                    d_deficit, d_y, d_rescale = target_and_dual_backward(
-                        min(p, 0), y, y_rescale, relaxation, d_aim, d_new_y
-                    )
-                    d_y_rescale += d_rescale
+                    d_deficit, d_y = target_and_dual_backward(y_rescale, relaxation, d_aim, d_new_y)
+                    d_y_rescale += rescale_backward(min(p, 0), y, relaxation, d_aim, d_new_y)
                     d_y_weight += d_sum * target_and_dual(p, min(p, 0), y, y_rescale, relaxation)[0]
                     d_p = d_aim + where(p < 0, d_deficit, 0)
                     store(d_nonnegativity_dual[at], k, d_p + d_y)

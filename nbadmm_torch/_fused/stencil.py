@@ -11,7 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from nbadmm_torch._fused.jit import compiled, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, is_lane, load, shifted, store, total, where
+from nbadmm_torch._fused.lanes import WIDTH, Lanes, filled, is_lane, shifted, total, where
+from nbadmm_torch._fused.memory import load, store
 
 Row = tuple[int, int, int]  # The image, the slice and the row in it.
 Vector = tuple[Lanes, Lanes, Lanes]

@@ -1,11 +1,15 @@
 """The fused updates behind the signatures of `_ops.updates`: in place, or recorded for autograd."""
 
+import torch
 from torch import Tensor
 
 from nbadmm_torch._fused import launch
 from nbadmm_torch._fused.launch import Options, Tensors
 from nbadmm_torch._fused.recorded import recorded
+from nbadmm_torch._fused.spectra import is_quick
 from nbadmm_torch._ops import updates as plain
+from nbadmm_torch._ops.eager import is_eager
+from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.updates import Stencil
 
 
@@ -27,11 +31,17 @@ class Recorded:
         parameters: Tensor,
         stencil: Stencil,
     ) -> Tensors:
-        if otf is None:  # Without blur there is nothing to fuse.
+        # Without blur there is nothing to fuse.
+        if otf is None or not is_quick(prior_target.shape[1:]):
             return plain.linear(data_target, prior_target, otf, laplacian, parameters, stencil)
         return self._run(
             "linear", (data_target, prior_target, otf, laplacian, parameters), Options(*stencil, 1.0)
         )
+
+    def filtered(self, image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
+        recording = torch.is_grad_enabled() and any(x.requires_grad for x in (image, *gains))
+        fused = not recording and is_eager(image) and is_quick(grid.shape)
+        return (launch.filtered if fused else plain.filtered)(image, grid, *gains)
 
     def _run(self, name: str, inputs: Tensors, options: Options) -> Tensors:
         return recorded(name, inputs, options)
@@ -59,7 +69,7 @@ class InPlace(Recorded):
         if name == "prior":
             self._image, self._spare = self._spare, self._image
             return launch.prior(inputs, (self._image, *inputs[1:3]), options)
-        return launch.linear(inputs, (self._target, self._image), options)
+        return launch.linear(inputs, (inputs[0].contiguous(), self._image), options)
 
 
 def _without_none(inputs: tuple[Tensor | None, ...]) -> Tensors:

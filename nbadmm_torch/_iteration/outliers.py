@@ -5,6 +5,8 @@ outliers if they are about as compact as the PSF, and score far above all that l
 and fields of many sources, have no such gap.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -32,22 +34,25 @@ def inlier_weights(measurement: Measurement) -> Tensor:
         return torch.ones_like(counts)
 
     light = torch.maximum(counts, measurement.background.detach()) * observed
-    means = (_blocks(light, sides).sum(-1) / _blocks(observed, sides).sum(-1).clamp(min=1)).flatten(1)
+    means = (_per_block(light, sides) / _per_block(observed, sides).clamp(min=1)).flatten(1)
     median = means.topk(means.shape[1] // 2).values[:, -1]  # By an operation that every exporter has.
     excess = ((light - median.view(-1, *[1] * ndim)) * observed).clamp(max=1e11)
     # A faint star shows in the mean of 3×3 pixels, and a hot pixel by itself. Noise scores alike in both.
-    cubes = _blocks(_box_means(excess) ** 3, sides)
-    scores = cubes.abs().sum(-1) + _blocks(excess.abs() ** 3, sides).sum(-1) / 27
+    cubes = _box_means(excess) ** 3
+    scores = _per_block(torch.add(cubes.abs(), excess.abs() ** 3, alpha=1 / 27), sides)
     point = (_box_means(functional.pad(psf, (1, 1, 1, 1))) ** 3).flatten(-ndim)
     area = (point.sum(-1) / point.amax(-1)).view(psf.shape[0], -1).amax(1) / measurement.upsample**ndim
     widest = _WIDEST * area.clamp(min=9.0).view(-1, *[1] * ndim)
-    compact = _nearby_sums(cubes.relu().sum(-1)) <= widest * _nearby_maxima(cubes.amax(-1))
+    heights = _nearby(_per_block(cubes, sides, torch.amax), torch.maximum)
+    compact = _nearby(_per_block(cubes.relu(), sides), torch.add) <= widest * heights
 
-    peaks = torch.where(compact & (scores >= _nearby_maxima(scores)), scores, 0)
+    peaks = torch.where(compact & (scores >= _nearby(scores, torch.maximum)), scores, 0)
     ranked = peaks.flatten(1).topk(most).values
     in_top = (peaks[..., None] >= ranked.view(-1, *[1] * ndim, most)) & (peaks[..., None] > 0)
     # For each number of outliers: the blocks that would go, and the highest score that would be left.
-    gone = _nearby_maxima(in_top.movedim(-1, 1).flatten(0, 1).to(scores.dtype)).unflatten(0, (-1, most))
+    gone = _nearby(in_top.movedim(-1, 1).flatten(0, 1).to(scores.dtype), torch.maximum).unflatten(
+        0, (-1, most)
+    )
     left = (scores[:, None] * (1 - gone)).flatten(2).amax(2) + 0.1
     certainty = ((ranked / left - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
     kept = 1 - (gone * certainty.view(-1, most, *[1] * ndim)).amax(1)
@@ -62,23 +67,21 @@ def _box_means(images: Tensor) -> Tensor:
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
 
 
-def _blocks(images: Tensor, sides: list[int]) -> Tensor:
-    """Of shape (batch, *blocks, pixels of a block), padded with zeros."""
+def _per_block(
+    images: Tensor, sides: list[int], reduce: Callable[[Tensor, int], Tensor] = torch.sum
+) -> Tensor:
+    """The last blocks are padded with zeros."""
     widths = [w for n, side in zip(images.shape[:0:-1], sides[::-1], strict=True) for w in (0, -n % side)]
-    images = functional.pad(images, widths)
+    images = functional.pad(images, widths) if any(widths) else images
     for axis, side in enumerate(sides, 1):
-        images = images.unflatten(axis, (-1, side)).movedim(axis + 1, -1)
-    return images.flatten(-len(sides))
+        images = reduce(images.unflatten(axis, (-1, side)), axis + 1)
+    return images
 
 
-def _nearby_maxima(scores: Tensor) -> Tensor:
-    """Over each block and its neighbours."""
-    pool = functional.max_pool2d if scores.ndim == 3 else functional.max_pool3d
-    return pool(scores[:, None], 3, 1, 1)[:, 0]
-
-
-def _nearby_sums(scores: Tensor) -> Tensor:
+def _nearby(scores: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Over each block and its neighbours, with zeros beyond the edges."""
+    scores = functional.pad(scores, [1, 1] * (scores.ndim - 1))
     for axis in range(1, scores.ndim):
-        padded, size = functional.pad(scores, [0, 0] * (scores.ndim - 1 - axis) + [1, 1]), scores.shape[axis]
-        scores = padded.narrow(axis, 0, size) + scores + padded.narrow(axis, 2, size)
+        before, here, after = (scores.narrow(axis, k, scores.shape[axis] - 2) for k in range(3))
+        scores = combine(combine(before, here), after)
     return scores

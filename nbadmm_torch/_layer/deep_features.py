@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._layer.parts import filtered
+from nbadmm_torch._ops.updates import filtered
 
 _DARK = 0.05  # Counts added to a local mean, so that the noise never vanishes.
 
@@ -35,14 +35,14 @@ class DeepFeatures(NamedTuple):
         shot = (1 + problem.phi * mean).reciprocal()
         noise = (strength * problem.over_exposure(mean)).sqrt() * shot.rsqrt()
 
-        near, far = filtered(image, problem, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
+        near, far = filtered(image, problem.grid, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
         residual = residual / noise
         if otf is None:
-            sharp, (smooth,) = residual, filtered(residual, problem, 1 / (1 + laplacian / 2))
+            sharp, (smooth,) = residual, filtered(residual, problem.grid, 1 / (1 + laplacian / 2))
         else:
             power = otf.real.square() + otf.imag.square()
             gains = 1.01 / (power + 0.01), 1 / (power + laplacian / 2)
-            sharp, smooth = filtered(residual, problem, *(otf.conj() * gain for gain in gains))
+            sharp, smooth = filtered(residual, problem.grid, *(otf.conj() * gain for gain in gains))
         axial = torch.zeros_like(image) if image.ndim == 3 else (_neighbours(image, 1) - image) / noise
         return DeepFeatures(
             noise, (image - near) / noise, (near - far) / noise, axial, sharp, smooth,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Backend, Boundary, Values
-from nbadmm_torch._iteration.defaults import DEFAULTS, PHOTOGRAPHIC
+from nbadmm_torch._iteration.defaults import DEFAULTS, NEWEST, PHOTOGRAPHIC
 from nbadmm_torch._iteration.operator import Operator
 from nbadmm_torch._iteration.problem import relative_spacing
 from nbadmm_torch._iteration.regularisers import REGULARISERS
@@ -336,9 +336,9 @@ class NBADMM(Layer):
         if state.is_meta:
             return
         version = round(checks.number(state, "the version of the layer's defaults", 0.5))
-        if version > DEFAULTS:
+        if version > NEWEST:
             raise ValueError(
-                f"the schedules are for version {version} of the defaults, newer than the {DEFAULTS} that "
+                f"the schedules are for version {version} of the defaults, newer than the {NEWEST} that "
                 "this release has; upgrade nbadmm_torch"
             )
         self._defaults = version

@@ -11,6 +11,7 @@ from nbadmm_torch._checks import Values
 from nbadmm_torch._iteration.adaptive import Adaptive
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.backend import updates_for
+from nbadmm_torch._iteration.defaults import WITH_FLOOR
 from nbadmm_torch._iteration.implicit import with_implicit_gradient
 from nbadmm_torch._iteration.loop import Progress, Round, Scheduled, iterate
 from nbadmm_torch._iteration.measurement import Measurement, per_image
@@ -20,6 +21,7 @@ from nbadmm_torch._iteration.start import first_image
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.base import Layer
 from nbadmm_torch._layer.call import check_tau, instrument_of, measured
+from nbadmm_torch._layer.general.floor import floor_of
 from nbadmm_torch._layer.instrument import Instrument
 from nbadmm_torch._layer.plan import Plan, plan_of
 from nbadmm_torch._layer.result import Result
@@ -89,10 +91,16 @@ def run_layer(
     regulariser = plan.regulariser
     geometry = regulariser.with_margins(_geometry(layer, instrument))
     problem = on_grid(measurement, plan.tau, geometry)
-    progress = _start(measurement, problem, plan, geometry, init)
+    floor = None
+    if layer._general is not None and layer._defaults >= WITH_FLOOR:
+        floor = floor_of(measurement, regulariser.statistics, geometry.boundary)
+        problem = problem.changed(background=problem.background + per_image(floor, problem.counts))
+    progress = _start(measurement, problem, plan, geometry, init, floor)
 
     tensors = *progress.state, plan.factor, plan.alpha, plan.log_penalties, *layer.parameters()
-    updates = updates_for(layer.backend, problem, *tensors, opaque=len(plan.denoisers) > 0)
+    updates = updates_for(
+        layer.backend, problem, *tensors, opaque=len(plan.denoisers) > 0, general=layer._general is not None
+    )
     differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors, *problem.tensors()))
     del tensors
     regulariser.compute_with(updates, layer.checkpoint)
@@ -119,6 +127,8 @@ def run_layer(
     scene = regulariser.scene(progress.state, problem)
     if scenes:
         scenes[-1] = problem.grid.crop(scene)
+    if floor is not None:
+        scene, scenes = scene + floor, scenes and [each + floor for each in scenes]
     run = Run(measurement, problem, progress, scene, progress.iterations - done, converged, scenes)
     if layer.validate and (regulariser.reweights or layer.guide is not None or layer._deep is not None):
         _warn_of_lost_flux(run)
@@ -158,6 +168,7 @@ def _start(
     plan: Plan,
     geometry: Geometry,
     init: Values | Result | None,
+    floor: Tensor | None,
 ) -> Progress:
     if isinstance(init, Result):
         return _continued(init._progress, measurement, problem)
@@ -165,6 +176,7 @@ def _start(
         image = first_image(measurement, problem, plan.start_width, geometry.boundary)
     else:
         image = _in_unit(init, "init", measurement)
+    image = image if floor is None else (image - floor).relu()
     return Progress(State.at(plan.regulariser.extended(image, problem.grid), problem))
 
 

@@ -21,6 +21,7 @@ from torch.nn import functional
 
 from nbadmm_torch._ops.aitv import aitv_residual, differences, differences_adjoint, inside_frame
 from nbadmm_torch._ops.eager import is_eager
+from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.nb_prox import cubic_root
 
 
@@ -123,6 +124,24 @@ def linear(
         spectrum = (otf.conj() * v + q) * gain
         blurred = otf * spectrum
     return torch.fft.irfftn(blurred, shape, axes), torch.fft.irfftn(spectrum, shape, axes)
+
+
+def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
+    """The image under each filter. A gain may leave out the last columns, where it is zero."""
+    axes, shape = grid.axes, grid.shape
+    columns = max(gain.shape[-1] for gain in gains)
+    if columns > shape[-1] // 2:
+        spectrum = torch.fft.rfftn(image, dim=axes)
+    else:
+        spectrum = torch.fft.fftn(torch.fft.rfft(image)[..., :columns], dim=axes[:-1])
+    return [
+        torch.fft.irfftn(spectrum * gain, shape, axes)
+        if gain.shape[-1] > shape[-1] // 2
+        else torch.fft.irfft(
+            torch.fft.ifftn(spectrum[..., : gain.shape[-1]] * gain, dim=axes[:-1]), shape[-1]
+        )
+        for gain in gains
+    ]
 
 
 def _target_and_dual(

@@ -13,8 +13,9 @@ from pretraining.scenes import softened
 
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
-_STARRY_WEIGHT = 0.4  # Of the squared error beside a point source, which says little of the rest.
-_STARRY_FLUX = 2.0  # How many times more the apertures count there.
+_STARRY_WEIGHT = 0.25  # Of the squared error beside a point source, which says little of the rest.
+_STRETCHED_WEIGHT, _LINEAR_RANGE = 0.7, 10.0  # That range is in units of the sky's noise.
+_STARRY_FLUX = 4.0  # How many times more the apertures count there.
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 
 
@@ -25,6 +26,9 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
     loss = torch.where(truth.starry, _STARRY_WEIGHT, 1.0) * (_mean(error.square()) / typical + 0.004).log()
     # The same in units of the local noise, and robust: it sees rings and speckle beside bright stars.
     loss = loss + 0.15 * (_mean((error.square() / variance).log1p()) + 0.004).log()
+    # The same at a tenth of the noise: far from a star, the sky must be as even as it is without one.
+    loss = loss + 0.08 * truth.starry * (_mean((100 * error.square() / variance).log1p()) + 0.02).log()
+    loss = loss + _STRETCHED_WEIGHT * truth.starry * (_stretched_error(image, truth) + 0.004).log()
     for width, weight in _APERTURES[ndim]:
         area = (2 * math.sqrt(math.pi) * width) ** ndim / (ndim - 1)  # Apertures are half as wide in depth.
         near, far = (softened(truth.mean, w, ndim) for w in (width, 3 * width))
@@ -39,6 +43,15 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
         )
     excess = _mean(error) / (_mean(truth.clean) + 10 * (typical / error[0].numel()).sqrt())
     return (loss + 0.1 * (excess / 0.03).square().log1p()).mean()
+
+
+def _stretched_error(image: Tensor, truth: Truth) -> Tensor:
+    """The squared error under an asinh stretch, where a ring counts as much as a bright core."""
+    noise = (truth.variance.flatten(1).median(1, keepdim=True).values + 0.05).sqrt()
+    ours, true = (
+        ((x - truth.extended).flatten(1) / (_LINEAR_RANGE * noise)).asinh() for x in (image, truth.clean)
+    )
+    return _LINEAR_RANGE**2 * _mean((ours - true).square())
 
 
 def _mean(images: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from nbadmm_torch._iteration.defaults import WITH_FLOOR
 from nbadmm_torch._layer.general.denoiser import Denoiser
 from nbadmm_torch._layer.general.network import General
 from nbadmm_torch._layer.general.regulariser import ITERATIONS, ROUND
@@ -40,11 +41,12 @@ def losses(layer: NBADMM, library: Library, seed: int) -> Callable[[int], Tensor
     for name in _PERCEPTRONS:
         setattr(recording, name, layer.get_submodule(f"_general.{name}"))
     usual, longer = _layer(recording, ITERATIONS), _layer(recording, ITERATIONS + 3 * ROUND)
+    usual._defaults = longer._defaults = layer._defaults
 
     def unrolled(seed: int, number: int) -> Tensor:
         counts, arguments, truth = batch_at(library, seed, number, 2 + number % 2)
         image = (longer if number % 11 == 10 else usual)(counts, **arguments)
-        replay.keep(truth)
+        replay.keep(image, truth)
         return loss_of(image, truth)
 
     def loss_at(step: int) -> Tensor:
@@ -63,5 +65,5 @@ def losses(layer: NBADMM, library: Library, seed: int) -> Callable[[int], Tensor
 
 def _layer(general: General, iterations: int) -> NBADMM:
     layer = NBADMM(None, math.inf, iterations=iterations, sigma=1.0, alpha=0, regulariser="smooth", learn=())
-    layer._general = general
+    layer._general, layer._defaults = general, WITH_FLOOR
     return layer

@@ -13,11 +13,14 @@ _PLANES = {"photo": 28, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfie
 _PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
 _VOLUMES |= {"layers": 20, "cloud": 6, "flat": 1}
+_DEEP = 50  # Slices. Only in a deeper scene does a thick specimen show its whole haze.
 
 
 def specimen(library: Library, shape: Shape) -> tuple[str, Tensor]:
     """A kind, and a scene of it with a maximum of 1. The library's stacks are kept for validation."""
     kind = one_of(_PLANES if len(shape) == 2 else _VOLUMES)
+    if len(shape) == 3 and shape[0] > _DEEP and chance(0.35):
+        kind = "bodies"
     if kind == "bodies":
         scene = bodies(shape)
         if chance(0.4):  # With organelles.

@@ -27,17 +27,17 @@ class Layout(NamedTuple):
 
 
 PLANES = {
-    Layout(5, (56, 72), (21, 21)): 70,
+    Layout(5, (56, 72), (21, 21)): 67,
     Layout(4, (66, 66), (31, 31)): 22,
-    Layout(4, (56, 72), (1, 1)): 8,
+    Layout(4, (56, 72), (1, 1)): 11,
 }
 # A periodic volume has no margin to pay for. The open ones teach what comes from beyond the faces.
 VOLUMES = {
-    Layout(2, (24, 32, 32), (21, 31, 31), "periodic"): 45,
+    Layout(2, (24, 32, 32), (21, 31, 31), "periodic"): 43,
     Layout(3, (16, 32, 32), (9, 13, 13), "periodic"): 13,
     Layout(1, (20, 24, 48), (13, 25, 25)): 16,
     Layout(1, (20, 28, 44), (21, 41, 41)): 10,
-    Layout(1, (20, 28, 44), (39, 41, 41)): 14,
+    Layout(1, (28, 36, 44), (39, 41, 41)): 16,
     Layout(3, (16, 32, 32), (1, 1, 1), "periodic"): 2,
 }
 
@@ -46,7 +46,8 @@ class Truth(NamedTuple):
     clean: Tensor
     variance: Tensor  # Of the counts, in the scene's units.
     mean: Tensor  # The blurred scene.
-    starry: Tensor  # Which scenes have unresolved points.
+    starry: Tensor  # Which scenes have unresolved points,
+    extended: Tensor  # and the scene without them.
 
 
 class Batch(NamedTuple):
@@ -75,7 +76,7 @@ def batch_at(library: Library, seed: int, step: int, ndim: int) -> Batch:
     return Batch(counts, fields | {"psf": instrument}, truth)
 
 
-def _psf_error(probability: float = 0.18) -> float:
+def _psf_error(probability: float) -> float:
     return uniform(-0.11, 0.11) if chance(probability) else 0.0
 
 
@@ -84,8 +85,10 @@ def _frame(
 ) -> dict[str, Tensor]:
     frame, window, ndim = layout.frame, layout.window, len(layout.frame)
     psf = believed = torch.ones(window)
-    if max(window) > 1:
-        psf, believed = microscope or optics.plane_psfs(window[0], _psf_error())
+    is_sky = chance(0.28 if ndim == 2 else 0.02)
+    if max(window) > 1:  # Seeing changes from star to star, so a sky's PSF is more often wrong.
+        error = 1.5 * _psf_error(0.4) if is_sky else _psf_error(0.15)
+        psf, believed = microscope or optics.plane_psfs(window[0], error)
     # Under a PSF wider than believed, a point looks like a spot of this squared width, in PSFs.
     broadening = max(float(believed.norm() / believed.sum() * psf.sum() / psf.norm()) ** (4 / ndim) - 1, 0.0)
     rim = [0 if layout.boundary == "periodic" else k // 2 for k in window]
@@ -95,15 +98,22 @@ def _frame(
     def observe(scene: Tensor) -> Tensor:
         return blur(scene, psf, boundary="periodic")[inner]
 
-    sharpness = float(psf.norm() / psf.sum())
-    if chance(0.24 if ndim == 2 else 0.02):
+    sharpness, speckled = float(psf.norm() / psf.sum()), max(window) == 1 and not is_sky and chance(0.35)
+    if is_sky:
         scene, background, r, fluxes = _sky(shape, sharpness)
     else:
         kind, scene = specimens.specimen(library, shape)
         peak, background, r = _levels(kind == "photo")
+        if speckled:
+            scene, peak, background, r = (
+                scene + log_uniform(0.02, 0.5),
+                log_uniform(300, 3e4),
+                0.0,
+                log_uniform(2, 30),
+            )
         scene = scene * peak / observe(scene).max().clamp(min=0.01)
         scene += peak * log_uniform(0.005, 0.5) * (kind != "photo" and chance(0.2))
-        fluxes = torch.tensor([peak / sharpness**2 * log_uniform(0.3, 300) for _ in range(2 * chance(0.05))])
+        fluxes = torch.tensor([peak / sharpness**2 * log_uniform(0.3, 2000) for _ in range(2 * chance(0.06))])
     truth = exact = torch.zeros(shape)
     if len(fluxes):
         # A faint star looks just like a small spot. A model paid for sharpening the one would ruin the other,
@@ -111,7 +121,7 @@ def _frame(
         fluxes, level = fluxes.clamp(max=3e5 / sharpness**2), background + float(scene.mean())
         significance = fluxes * sharpness / (level * (1 + level / r) + fluxes * sharpness**2 + 1e-6).sqrt()
         widths = (0.28 * sharpness ** (-2 / ndim) * (5 / significance + broadening).sqrt()).clamp(
-            max=min(0.2 / sharpness, 1)
+            max=min(0.2 / sharpness, 0.8)
         )
         truth, exact = specimens.stars(
             shape, fluxes, widths * (max(window) > 1), 0.55 * sharpness ** (-2 / ndim)
@@ -120,10 +130,7 @@ def _frame(
 
     exposure = (uniform(0.1, 0.7) * random_field(frame, 12)).exp() if exposed else torch.ones(())
     mean = exposure * light + background
-    counts, correlation = sample_counts(mean, r), torch.zeros(2)
-    if mean.min() > 30 and r > 30:
-        noise, correlation = correlated(counts - mean, 0.1)
-        counts = (mean + noise).relu()
+    counts, correlation = _speckle(mean, r) if speckled else _counts(mean, r)
     gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0  # As an estimate would get it wrong.
     constant = torch.ones((1,) * ndim)
     return {
@@ -132,12 +139,28 @@ def _frame(
         "mean": gain * light,
         "variance": gain**2 * mean * (1 + mean / r) / exposure.square(),
         "starry": torch.tensor(len(fluxes) > 0),
+        "extended": gain * scene[inner],
         "psf": believed,
         "correlation": correlation,
         "mask": any_mask(frame) if chance(0.4) else torch.ones(frame, dtype=torch.bool),
         "background": constant * gain * background,
         "r": constant * r * (log_uniform(0.6, 1.6) if chance(0.2) else 1),
     } | ({"exposure": exposure} if exposed else {})
+
+
+def _counts(mean: Tensor, r: float) -> tuple[Tensor, Tensor]:
+    """With the correlation of neighbours, which some bright ones have."""
+    counts = sample_counts(mean, r)
+    noise, correlation = correlated(counts - mean, 0.1 * (mean.min().item() > 30 and r > 30))
+    return (mean + noise).relu() if correlation.any() else counts, correlation
+
+
+def _speckle(mean: Tensor, r: float) -> tuple[Tensor, Tensor]:
+    """The same under speckle with grains wider than a pixel, and a contrast that varies."""
+    grains, correlation = correlated(torch.randn(mean.shape), 0.85)
+    variance = (uniform(0, 0.4) * random_field(mean.shape, 15)).exp() / (9 * r)
+    gamma = (1 - variance + variance.sqrt() * grains).relu() ** 3  # After Wilson and Hilferty.
+    return torch.poisson(mean * gamma), correlation
 
 
 def _levels(photograph: bool) -> tuple[float, float, float]:
@@ -169,5 +192,5 @@ def _sky(shape: Shape, sharpness: float) -> tuple[Tensor, float, float, Tensor]:
     scene = specimens.galaxies(shape, noise) if len(shape) == 2 and chance(0.55) else torch.zeros(shape)
     if chance(0.15):  # A nebula, or a sky that is not level.
         scene += noise * log_uniform(0.05, 5) * (random_field(shape, log_uniform(4, 25)) + 1).relu()
-    given = one_of({level: 50, 0.0: 35, max(level - noise * log_uniform(0.02, 2), 0.0) + 1e-9: 15})
+    given = one_of({level: 42, 0.0: 43, max(level - noise * log_uniform(0.02, 2), 0.0) + 1e-9: 15})
     return scene + max(level - given, 0.0), given, r, fluxes

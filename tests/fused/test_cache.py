@@ -88,9 +88,7 @@ def test_nothing_is_written_into_the_install_folder(tmp_path):
     package = tmp_path / "site/nbadmm_torch"
     shutil.copytree(Path(nb.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     before = set(package.rglob("*"))
-    script = (
-        "from numpy import ones; from nbadmm_torch._fused.linear import pack; pack(ones(1), ones(1), ones(2))"
-    )
+    script = "import numpy; from nbadmm_torch._fused.stencil import settle; settle(*numpy.ones((2,) * 5))"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "user"), "NUMBA_CACHE_DIR": ""}
     subprocess.run([sys.executable, "-B", "-c", script], check=True, cwd=package.parent, env=environment)
     assert set(package.rglob("*")) == before

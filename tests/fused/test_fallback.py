@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nbadmm_torch as nb
-from nbadmm_torch._fused import launch
+from nbadmm_torch._fused import launch, perceptron
 from nbadmm_torch._iteration import backend
 from tests.scenes import PSF, measured
 
@@ -25,6 +25,16 @@ def test_kernels_that_fail_give_one_warning_and_the_same_result(monkeypatch, bro
     assert sum(warning.category is RuntimeWarning for warning in caught) == 1
     assert torch.equal(image, expected)
     assert restored.mean().item() == pytest.approx(counts.mean().item(), rel=0.05)
+
+
+@torch.no_grad()
+def test_the_general_model_runs_when_its_own_kernel_fails(monkeypatch):
+    layers = (nb.NBADMM.pretrained(PSF, 10, "general", iterations=7, backend=x) for x in ("torch", "auto"))
+    expected = next(layers)(measured())
+    monkeypatch.setattr(backend, "_compiles", {})
+    monkeypatch.setattr(perceptron, "forward", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="cannot be compiled"):
+        assert torch.equal(next(layers)(measured()), expected)
 
 
 @pytest.mark.slow

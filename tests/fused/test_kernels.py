@@ -94,9 +94,9 @@ import os, numba, torch, nbadmm_torch as nb
 torch.set_num_threads(2)
 counts = torch.ones(256, 256)
 nb.NBADMM(None, 10, learn=(), backend="torch")(counts)
-from nbadmm_torch._fused.linear import pack
+from nbadmm_torch._fused import spectra
 before = len(os.listdir("/proc/self/task"))
-pack(counts.numpy().ravel(), counts.numpy().ravel(), torch.ones(2 * 256**2).numpy())
+spectra.forward(counts.numpy(), 2)
 started = len(os.listdir("/proc/self/task")) - before
 print(numba.threading_layer(), started, numba.get_num_threads(), torch.get_num_threads())
 """

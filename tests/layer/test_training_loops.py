@@ -165,8 +165,9 @@ def test_a_network_cast_to_half_precision(dtype):
 def test_the_version_of_the_defaults_travels_with_the_layer(monkeypatch, tmp_path):
     old, pairs = nb.NBADMM(PSF, 10), [(COUNTS, COUNTS)]
     nb.fit(old, pairs, steps=1, path=tmp_path / "run")
-    newer = module.DEFAULTS + 1
-    monkeypatch.setattr(module, "DEFAULTS", newer)
+    older, newer = module.DEFAULTS, module.NEWEST + 1
+    for name in ("DEFAULTS", "NEWEST"):
+        monkeypatch.setattr(module, name, newer)
     new = nb.NBADMM(PSF, 10)
     new.save(tmp_path / "new")
     torch.save(old, tmp_path / "pickle")
@@ -178,7 +179,7 @@ def test_the_version_of_the_defaults_travels_with_the_layer(monkeypatch, tmp_pat
     loaded.load_state_dict(old.bfloat16().state_dict())
     updated.load_state_dict(dict(old.named_parameters()), strict=False)
     for layer in (resumed, loaded, torch.load(tmp_path / "pickle", weights_only=False)):
-        assert layer._defaults == newer - 1
+        assert layer._defaults == older
     for layer in (nb.NBADMM.load(tmp_path / "new"), averaged.module.half(), updated):
         assert layer._defaults == newer
     assert all(isinstance(value, torch.Tensor) for value in new.state_dict().values())

@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
 from nbadmm_torch._layer.general.features import CONDITIONS, Filters, noisy_residual
-from nbadmm_torch._layer.parts import filtered
 from nbadmm_torch._layer.unet import REACH, STRIDE, UNet, at_half_resolution, compressed, from_half_resolution
 
 Smoothing = Callable[[Tensor], Tensor]
@@ -45,11 +44,13 @@ class Evidence(NamedTuple):
     @staticmethod
     def of(state: State, problem: Problem, filters: Filters, excess_variance: Tensor) -> Evidence:
         scene, crop = state.scene(), problem.grid.crop
-        near, far = filtered(scene, problem, filters.fine, filters.middle)
+        near, far = filters.apply(scene, problem.grid, filters.fine, filters.middle)
         mean, noise, residual, observed = noisy_residual(state, problem, far, excess_variance)
-        (detail,) = filtered((scene - far).abs(), problem, filters.middle)
-        (log_level,) = filtered((scene + noise).log(), problem, filters.wide)
-        sharp, smooth = filtered(residual, problem, *(filters.inverse(problem, x) for x in _DAMPINGS))
+        (detail,) = filters.apply((scene - far).abs(), problem.grid, filters.middle)
+        (log_level,) = filters.apply((scene + noise).log(), problem.grid, filters.wide)
+        sharp, smooth = filters.apply(
+            residual, problem.grid, *(filters.inverse(problem, x) for x in _DAMPINGS)
+        )
         scene, near, noise, mean = crop(scene), crop(near), crop(noise), crop(mean)
         return Evidence(
             scene,

@@ -6,6 +6,7 @@ They are isotropic, so the perceptron prefers no orientation. Each depends only 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.problem import Problem
-from nbadmm_torch._layer.parts import filtered
 
 FEATURES, CONDITIONS = 22, 7
 _WIDTHS = 1.0, 2.5, 7.0  # Of the fine, middle and wide Gaussians, in pixels.
@@ -32,9 +32,10 @@ class Filters(NamedTuple):
     smoothed_sharpness: Tensor  # The same under the middle Gaussian.
     sensitivity: Tensor  # The share of each pixel's light that is observed.
     conditions: Tensor  # A description of the blur and the grid: (batch, CONDITIONS).
+    apply: Callable[..., list[Tensor]]  # The backend's `filtered`.
 
     @staticmethod
-    def of(problem: Problem) -> Filters:
+    def of(problem: Problem, filtered: Callable[..., list[Tensor]]) -> Filters:
         laplacian, observed = problem.laplacian, (problem.counts >= 0).to(problem.laplacian.dtype)
         otf = torch.ones_like(laplacian) if problem.otf is None else problem.otf.detach()
         fine, middle, wide = (_gaussian(width, problem) for width in _WIDTHS)
@@ -53,9 +54,9 @@ class Filters(NamedTuple):
         conditions = torch.stack(
             [logs[0] / 2 + 1, logs[1] / 1.5 + 0.5, 1.5 * logs[2], 2 * logs[3], logs[4] + 0.5, *constants], 1
         )
-        sensitivity = filtered(observed, problem, otf.conj())[0].relu()
+        sensitivity = filtered(observed, problem.grid, otf.conj())[0].relu()
         conditions = conditions.expand(observed.shape[0], -1)
-        return Filters(fine, middle, wide, otf.conj(), sharpness, smoothed, sensitivity, conditions)
+        return Filters(fine, middle, wide, otf.conj(), sharpness, smoothed, sensitivity, conditions, filtered)
 
     def inverse(self, problem: Problem, damping: float) -> Tensor:
         """Wiener's filter, damped by this share of the PSF's mean power. It keeps white noise's variance."""
@@ -111,18 +112,20 @@ def local_statistics(
 ) -> LocalStatistics:
     """The transforms that need the most memory come first, while few of the images exist."""
     scene = state.scene()
-    fine, middle, wide = filtered(scene, problem, filters.fine, filters.middle, filters.wide)
+    fine, middle, wide = filters.apply(scene, problem.grid, filters.fine, filters.middle, filters.wide)
     mean, noise, residual, counted = noisy_residual(state, problem, wide, excess_variance)
-    matched, matched_wide = filtered(residual, problem, filters.adjoint, filters.adjoint * filters.middle)
+    matched, matched_wide = filters.apply(
+        residual, problem.grid, filters.adjoint, filters.adjoint * filters.middle
+    )
     matched, matched_wide = matched.div_(filters.sharpness), matched_wide.div_(filters.smoothed_sharpness)
-    (misfit,) = filtered(
-        residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10), problem, filters.wide
+    (misfit,) = filters.apply(
+        residual.abs_().clamp_(max=4.0).sub_(0.8).mul_(counted).mul_(10), problem.grid, filters.wide
     )
     del residual
-    (texture,) = filtered((scene - fine).abs_(), problem, filters.middle)
+    (texture,) = filters.apply((scene - fine).abs_(), problem.grid, filters.middle)
     slope = _slope(scene, problem)
-    roughness, wide_roughness = filtered(slope, problem, filters.middle, filters.wide)
-    (log_sky,) = filtered(mean.log(), problem, filters.wide)
+    roughness, wide_roughness = filters.apply(slope, problem.grid, filters.middle, filters.wide)
+    (log_sky,) = filters.apply(mean.log(), problem.grid, filters.wide)
     fine_slope, middle_slope = _slope(fine, problem), _slope(middle, problem)
     light, background = state.blurred.relu(), problem.background.expand_as(scene)
     return LocalStatistics(

@@ -26,9 +26,9 @@ from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.general.denoiser import Evidence
 from nbadmm_torch._layer.general.features import Filters, local_statistics
 from nbadmm_torch._layer.general.network import General, Kernel
-from nbadmm_torch._layer.parts import filtered
 from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._ops.grid import Grid
+from nbadmm_torch._ops.updates import filtered
 
 ROUND, ROUNDS = 6, 10  # Iterations in a round, and the rounds that differ. Later ones repeat the last.
 ITERATIONS = ROUND * ROUNDS
@@ -54,7 +54,7 @@ class Learned(Regulariser):
         self._network, self._usual, self._measurement = network, usual, measurement
         self._constants: tuple[Filters, Tensor] | None = None
         self._kernel: Kernel | None = None
-        self._checkpoint = False
+        self._filtered, self._checkpoint = filtered, False
 
     def with_margins(self, geometry: Geometry) -> Geometry:
         """A plane's margins keep its opposite edges out of each other's wide statistics.
@@ -78,7 +78,8 @@ class Learned(Regulariser):
         return grid.replicate(image)
 
     def compute_with(self, updates: Updates, checkpoint: bool) -> None:
-        self._kernel, self._checkpoint = getattr(updates, "perceptron", None), checkpoint
+        self._kernel, self._filtered = getattr(updates, "perceptron", None), updates.filtered
+        self._checkpoint = checkpoint
 
     def round_length(self, done: int, problem: Problem) -> int:
         return ROUND - done % ROUND
@@ -140,7 +141,7 @@ class Learned(Regulariser):
         evidence = Evidence.of(plain_state, plain, filters, self._excess_variance(problem))
 
         def nearby(image: Tensor) -> Tensor:
-            return plain.grid.crop(filtered(plain.grid.pad(image, 0), plain, filters.middle)[0])
+            return plain.grid.crop(filters.apply(plain.grid.pad(image, 0), plain.grid, filters.middle)[0])
 
         denoised = denoiser(evidence, filters.conditions, filters.sharpness, problem.stencil.open, nearby)
         return problem.grid.inserted(denoised, state.scene())
@@ -150,6 +151,6 @@ class Learned(Regulariser):
 
     def _prepared(self, problem: Problem) -> tuple[Filters, Tensor]:
         """The filters, and how much each pixel counts in the penalties: an outlier must not set them."""
-        filters, measurement = Filters.of(problem), self._measurement.as_one_view()
+        filters, measurement = Filters.of(problem, self._filtered), self._measurement.as_one_view()
         ordinary = problem.grid.replicate(repeated(inlier_weights(measurement), measurement.upsample))
         return filters, filters.sensitivity * ordinary + 1e-6
