@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import nbadmm_torch as nb
 from benchmarks import richardson_lucy, scenes
-from benchmarks.photometry import Photometry, photometry
+from benchmarks.photometry import PLANTED_SKY, Photometry, aperture_flux, photometry, planted_stars
 from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, psnr, table
 from benchmarks.scenes import Array, Scene
 
@@ -82,16 +82,9 @@ class Bench:
         return table("Planted stars, σ", SIGNIFICANCES, rows, ".3f")
 
     def _flux_kept(self, significance: float, given: bool, draw: int) -> float:
-        rng, level, psf = np.random.default_rng([self.seed, draw]), 150.0, scenes.moffat_psf(3.3)
-        places = 16 + 32 * np.indices((6, 6)).reshape(2, -1).T + rng.uniform(-0.5, 0.5, (36, 2))
-        y, x = np.indices((192, 192))
-        radii = np.hypot(y - places[:, :1, None], x - places[:, 1:, None])
-        profile = (1 + radii**2 * (2 ** (1 / 3) - 1) * (2 / 3.3) ** 2) ** -3.0 * psf.max()
-        flux = significance * math.sqrt(level / np.square(psf).sum())
-        counts = rng.poisson(flux * profile.sum(0) + level)
-        image = self.restored(Scene(counts, psf, counts, level * given))
-        kept = [(image[r <= 6] - image[(r >= 9) & (r <= 14)].mean()).sum() for r in radii]
-        return float(np.mean(kept) / flux)
+        counts, psf, places, flux = planted_stars(significance, np.random.default_rng([self.seed, draw]))
+        image = self.restored(Scene(counts, psf, counts, PLANTED_SKY * given))
+        return float(np.mean([aperture_flux(image, *place) for place in places]) / flux)
 
     def sky(self) -> str:
         frames = {seed: scenes.sky(seed) for seed in range(self.seed, self.seed + 4)}

@@ -1,12 +1,13 @@
-"""What an astronomer would measure on a restored `scenes.sky`."""
+"""What an astronomer would measure on a restored `scenes.sky`, or on planted stars."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.scenes import FWHM, GALAXIES, Array, stars
+from benchmarks.scenes import FWHM, GALAXIES, Array, moffat_psf, stars
 
+PLANTED_SKY = 150.0  # Photons a pixel.
 _DETECTION = 150.0  # Photons within 3 pixels.
 _DIP = 0.735  # Rayleigh's criterion.
 
@@ -52,3 +53,21 @@ def photometry(image: Array, truth: Array, seed: int) -> Photometry:
     lines = [image[tuple(np.linspace(a[:2], b[:2], FWHM + 1).astype(int).T)] for a, b in pairs]
     resolved = sum(line[1:-1].min() < _DIP * min(line[0], line[-1]) for line in lines)
     return Photometry(faint, middle, bright, first, second, found, int(false), int(resolved))
+
+
+def planted_stars(significance: float, rng: np.random.Generator) -> tuple[Array, Array, Array, float]:
+    """Counts, PSF, places and flux of 36 stars between pixels, on an even sky."""
+    psf = moffat_psf(3.3)
+    flux = significance * np.sqrt(PLANTED_SKY / np.square(psf).sum())
+    places = 16 + 32 * np.indices((6, 6)).reshape(2, -1).T + rng.uniform(-0.5, 0.5, (36, 2))
+    y, x = np.indices((192, 192))
+    squares = (y - places[:, :1, None]) ** 2 + (x - places[:, 1:, None]) ** 2
+    light = psf.max() * (1 + squares * (2 ** (1 / 3) - 1) * (2 / 3.3) ** 2) ** -3.0
+    return rng.poisson(PLANTED_SKY + flux * light.sum(0)).astype(np.float64), psf, places, flux
+
+
+def aperture_flux(image: np.ndarray, row: float, column: float) -> float:
+    """The sum within 6 pixels, less the mean of the ring from 9 to 14."""
+    y, x = np.indices(image.shape)
+    distance = np.hypot(y - row, x - column)
+    return float((image[distance <= 6] - image[(distance >= 9) & (distance <= 14)].mean()).sum())

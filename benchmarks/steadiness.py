@@ -1,6 +1,7 @@
 """Whether `restore` can be trusted with fluxes: python -m benchmarks.steadiness DATA [SECTION ...].
 
-It is given the image and the PSF, and estimates the noise. `orientation` reads DATA/sky.
+It is given the image and the PSF, and estimates the noise. `orientation` reads DATA/sky, and `sparse`
+DATA/fermi.
 """
 
 import argparse
@@ -13,18 +14,11 @@ from astropy.io import fits
 from scipy import ndimage
 
 import nbadmm_torch as nb
-from benchmarks import scenes
+from benchmarks.photometry import PLANTED_SKY, aperture_flux, planted_stars
 from benchmarks.protocols import table
 from benchmarks.scenes import Array
 
 PSF = nb.gaussian_psf(13, 1.5).double().numpy()
-
-
-def aperture_flux(image: np.ndarray, row: float, column: float) -> float:
-    """The sum within 6 pixels, less the mean of the ring from 9 to 14."""
-    y, x = np.indices(image.shape)
-    distance = np.hypot(y - row, x - column)
-    return float((image[distance <= 6] - image[(distance >= 9) & (distance <= 14)].mean()).sum())
 
 
 def orientations(frame: np.ndarray, psf: np.ndarray) -> tuple[float, list[float]]:
@@ -79,21 +73,10 @@ def sources(data: Path) -> None:
         )
 
 
-def planted_stars(significance: float, rng: np.random.Generator) -> tuple[Array, Array, Array, float]:
-    """Counts, PSF, places and flux of 36 stars between pixels, on a sky of 150 photons."""
-    psf = scenes.moffat_psf(3.3)
-    flux = significance * np.sqrt(150 / np.square(psf).sum())
-    places = 20 + 30 * np.indices((6, 6)).reshape(2, -1).T + rng.uniform(-0.5, 0.5, (36, 2))
-    y, x = np.indices((192, 192))
-    squares = (y - places[:, :1, None]) ** 2 + (x - places[:, 1:, None]) ** 2
-    light = psf.max() * (1 + squares * (2 ** (1 / 3) - 1) * (2 / 3.3) ** 2) ** -3.0
-    return rng.poisson(150 + flux * light.sum(0)).astype(np.float64), psf, places, flux
-
-
 def planted(data: Path) -> None:
     """The mean flux that stars keep, by the signal-to-noise ratio of their matched filter."""
     levels, rows = (7, 15, 50, 1000), dict[str, list[float]]()
-    for level, background in itertools.product(levels, (150, None)):
+    for level, background in itertools.product(levels, (PLANTED_SKY, None)):
         counts, psf, places, flux = planted_stars(level, np.random.default_rng(level))
         image = nb.restore(counts.astype(np.float32), psf, background=background).image
         kept = np.mean([aperture_flux(image, *place) for place in places]) / flux
@@ -101,7 +84,23 @@ def planted(data: Path) -> None:
     print(table("Mean flux kept", [f"{level}σ" for level in levels], rows))
 
 
-SECTIONS = {section.__name__: section for section in (orientation, sources, planted)}
+def sparse(data: Path) -> None:
+    """The mean share of their raw flux that faint sources keep in measured counts, most of which are zero."""
+    counts, psf = (
+        fits.getdata(data / f"fermi/{name}.fits.gz").astype(np.float32) for name in ("counts", "psf")
+    )
+    places, row = list(itertools.product((20, 50, 150, 180), range(25, 400, 35))), []
+    for photons in (10, 20, 40):
+        points = np.zeros_like(counts)
+        points[tuple(np.transpose(places))] = photons
+        planted = counts + np.random.default_rng(photons).poisson(nb.blur(points, psf).numpy().clip(0))
+        images = nb.restore(planted, psf).image, planted
+        kept, raw = (sum(aperture_flux(image, *place) for place in places) for image in images)
+        row.append(kept / raw)
+    print(table("Share of the raw flux, by photons", (10, 20, 40), {"In Fermi's counts": row}))
+
+
+SECTIONS = {section.__name__: section for section in (orientation, sources, planted, sparse)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -55,6 +55,10 @@ class Regulariser:
     def with_margins(self, geometry: Geometry) -> Geometry:
         return geometry
 
+    def floor(self, boundary: str) -> Tensor | None:
+        """A level for each image, if the scene is to stay above that in place of zero."""
+        return None
+
     def extended(self, image: Tensor, grid: Grid) -> Tensor:
         """The first image, on the grid."""
         return grid.mirror(image)

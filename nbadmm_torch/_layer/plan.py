@@ -84,7 +84,7 @@ def plan_of(
     regulariser = REGULARISERS[layer.regulariser](statistics, beta)
     if layer._general is not None:
         for_white_noise = usual / statistics.correlation_area.view_as(usual).sqrt()
-        regulariser = Learned(statistics, beta, layer._general, for_white_noise, measurement)
+        regulariser = Learned(statistics, beta, layer._general, for_white_noise, measurement, layer._defaults)
     elif layer.guide is not None:
         regulariser = Guided(regulariser, layer.guide, layer.iterations * 2 // 5)
     log_penalties = (growth if regulariser.huber else defaults.log_penalties(steps) + growth) + logs[..., 2:]

@@ -11,7 +11,6 @@ from nbadmm_torch._checks import Values
 from nbadmm_torch._iteration.adaptive import Adaptive
 from nbadmm_torch._iteration.admm import State
 from nbadmm_torch._iteration.backend import updates_for
-from nbadmm_torch._iteration.defaults import WITH_FLOOR
 from nbadmm_torch._iteration.implicit import with_implicit_gradient
 from nbadmm_torch._iteration.loop import Progress, Round, Scheduled, iterate
 from nbadmm_torch._iteration.measurement import Measurement, per_image
@@ -21,7 +20,6 @@ from nbadmm_torch._iteration.start import first_image
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.base import Layer
 from nbadmm_torch._layer.call import check_tau, instrument_of, measured
-from nbadmm_torch._layer.general.floor import floor_of
 from nbadmm_torch._layer.instrument import Instrument
 from nbadmm_torch._layer.plan import Plan, plan_of
 from nbadmm_torch._layer.result import Result
@@ -91,9 +89,7 @@ def run_layer(
     regulariser = plan.regulariser
     geometry = regulariser.with_margins(_geometry(layer, instrument))
     problem = on_grid(measurement, plan.tau, geometry)
-    floor = None
-    if layer._general is not None and layer._defaults >= WITH_FLOOR:
-        floor = floor_of(measurement, regulariser.statistics, geometry.boundary)
+    if (floor := regulariser.floor(geometry.boundary)) is not None:  # A blur leaves it as it is.
         problem = problem.changed(background=problem.background + per_image(floor, problem.counts))
     progress = _start(measurement, problem, plan, geometry, init, floor)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from nbadmm_torch._iteration.defaults import WITH_FLOOR
+from nbadmm_torch._iteration.defaults import BOUNDED_GENERAL
 from nbadmm_torch._layer.general.denoiser import Denoiser
 from nbadmm_torch._layer.general.network import General
 from nbadmm_torch._layer.general.regulariser import ITERATIONS, ROUND
@@ -65,5 +65,5 @@ def losses(layer: NBADMM, library: Library, seed: int) -> Callable[[int], Tensor
 
 def _layer(general: General, iterations: int) -> NBADMM:
     layer = NBADMM(None, math.inf, iterations=iterations, sigma=1.0, alpha=0, regulariser="smooth", learn=())
-    layer._general, layer._defaults = general, WITH_FLOOR
+    layer._general, layer._defaults = general, BOUNDED_GENERAL
     return layer

@@ -9,7 +9,8 @@ from scipy import ndimage
 
 import nbadmm_torch as nb
 from benchmarks import scenes, steadiness
-from benchmarks.steadiness import PSF, aperture_flux
+from benchmarks.photometry import aperture_flux
+from benchmarks.steadiness import PSF
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

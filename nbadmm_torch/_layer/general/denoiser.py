@@ -86,9 +86,18 @@ class Denoiser(nn.Module):
                 module.register_buffer(name, parameter.detach())
 
     def forward(
-        self, evidence: Evidence, conditions: Tensor, sharpness: Tensor, open: bool, nearby: Smoothing
+        self,
+        evidence: Evidence,
+        conditions: Tensor,
+        sharpness: Tensor,
+        open: bool,
+        nearby: Smoothing,
+        bounded: bool = True,
     ) -> Tensor:
-        """The corrected scene. `nearby` averages an image over a few pixels; the rest is from `Filters`."""
+        """The corrected scene. `nearby` averages an image over a few pixels; two others are from `Filters`.
+
+        If `bounded`, the light that it adds or removes stays below the noise, whatever the U-Net says.
+        """
         scene = evidence.scene
         stack = Evidence(*(x.unflatten(0, (-1, 1)) for x in evidence)) if scene.ndim == 3 else evidence
         batch, depth, height, width = stack.scene.shape
@@ -104,6 +113,8 @@ class Denoiser(nn.Module):
                 strips.append(self._changes(part, neighbours, conditions, sharpness, open)[..., kept, :])
             slabs.append(torch.cat(strips, -2))
         moved, added, step = torch.cat(slabs, -3).view(3, *scene.shape)
+        if bounded:
+            added = added * (1 + (added / evidence.noise).square()).rsqrt()
         # What a neighbourhood would gain is taken back from its lit pixels, so that light only moves.
         corrected = (scene + moved).relu()
         share = corrected * step / (corrected + step)

@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint as checkpointed
 
 from nbadmm_torch._iteration.admm import State, can_checkpoint
 from nbadmm_torch._iteration.backend import Updates
+from nbadmm_torch._iteration.defaults import BOUNDED_GENERAL
 from nbadmm_torch._iteration.equivalent import as_plain_blur
 from nbadmm_torch._iteration.likelihood import reweighted_likelihood
 from nbadmm_torch._iteration.measurement import Measurement
@@ -25,6 +26,7 @@ from nbadmm_torch._iteration.regularisers import Frozen, Regulariser, cell_means
 from nbadmm_torch._iteration.statistics import ImageStatistics
 from nbadmm_torch._layer.general.denoiser import Evidence
 from nbadmm_torch._layer.general.features import Filters, local_statistics
+from nbadmm_torch._layer.general.floor import floor_of
 from nbadmm_torch._layer.general.network import General, Kernel
 from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._ops.grid import Grid
@@ -49,9 +51,11 @@ class Learned(Regulariser):
         network: General,
         usual: Tensor,
         measurement: Measurement,
+        defaults: int,
     ) -> None:
         super().__init__(statistics, beta)
         self._network, self._usual, self._measurement = network, usual, measurement
+        self._bounded = defaults >= BOUNDED_GENERAL
         self._constants: tuple[Filters, Tensor] | None = None
         self._kernel: Kernel | None = None
         self._filtered, self._checkpoint = filtered, False
@@ -73,6 +77,9 @@ class Learned(Regulariser):
         else:
             margins = tuple(min(reach, max((reach + 1) // 2, _VOLUME_MARGIN)) for reach in reaches)
         return Geometry(geometry.boundary, geometry.spacing, margins)
+
+    def floor(self, boundary: str) -> Tensor | None:
+        return floor_of(self._measurement, self.statistics, boundary) if self._bounded else None
 
     def extended(self, image: Tensor, grid: Grid) -> Tensor:
         return grid.replicate(image)
@@ -143,7 +150,9 @@ class Learned(Regulariser):
         def nearby(image: Tensor) -> Tensor:
             return plain.grid.crop(filters.apply(plain.grid.pad(image, 0), plain.grid, filters.middle)[0])
 
-        denoised = denoiser(evidence, filters.conditions, filters.sharpness, problem.stencil.open, nearby)
+        denoised = denoiser(
+            evidence, filters.conditions, filters.sharpness, problem.stencil.open, nearby, self._bounded
+        )
         return problem.grid.inserted(denoised, state.scene())
 
     def _excess_variance(self, problem: Problem) -> Tensor:
