@@ -26,6 +26,14 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
     loss = torch.where(truth.starry, _STARRY_WEIGHT, 1.0) * (_mean(error.square()) / typical + 0.004).log()
     # The same in units of the local noise, and robust: it sees rings and speckle beside bright stars.
     loss = loss + 0.15 * (_mean((error.square() / variance).log1p()) + 0.004).log()
+    if ndim == 3:  # The same for slopes: it sees ripples in the dark, which are small beside the haze.
+        slopes = sum(
+            _mean(
+                (9 * error.diff(dim=axis).square() / variance.narrow(axis, 1, error.shape[axis] - 1)).log1p()
+            )
+            for axis in (-2, -1)
+        )
+        loss = loss + 0.25 * (slopes + 0.02).log()
     # The same at a tenth of the noise: far from a star, the sky must be as even as it is without one.
     loss = loss + 0.08 * truth.starry * (_mean((100 * error.square() / variance).log1p()) + 0.02).log()
     loss = loss + _STRETCHED_WEIGHT * truth.starry * (_stretched_error(image, truth) + 0.004).log()

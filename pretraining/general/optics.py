@@ -8,8 +8,6 @@ from torch import Tensor
 from pretraining.chance import chance, log_uniform, one_of, uniform
 from pretraining.instruments import shake
 
-_PUPIL = 128  # Pixels across the plane in which diffraction is computed.
-
 
 def plane_psfs(window: int, error: float) -> tuple[Tensor, Tensor]:
     """A Gaussian, seeing, a disc, an Airy pattern or camera shake, and a twin that is `error` wider.
@@ -48,9 +46,11 @@ def volume_psfs(window: tuple[int, ...], error: float) -> tuple[Tensor, Tensor, 
     faults of the objective: coma, astigmatism, and a pupil that is not evenly lit.
     """
     cutoff, sine = log_uniform(0.11, 0.42), uniform(0.7, 0.96)  # NA/λ in cycles per pixel, and NA/n.
-    step = min(log_uniform(0.35, 1.2) * 0.6 / (1 - math.sqrt(1 - sine**2)) * sine / cutoff, 6.0)
+    # Diffraction is computed on a periodic plane of this side, which must hold the cone of light.
+    side, longest = (256, 2.5) if window[0] > 60 else (128, 6.0)
+    step = min(log_uniform(0.35, 1.2) * 0.6 / (1 - math.sqrt(1 - sine**2)) * sine / cutoff, longest)
     aberration, power = uniform(-3, 3) * chance(0.25), 2 if window[0] < 12 or chance(0.1) else 1
-    k = torch.fft.fftfreq(_PUPIL)
+    k = torch.fft.fftfreq(side)
     frequency, z = torch.hypot(k, k[:, None]), step * (torch.arange(window[0]) - window[0] // 2)
 
     def psf(aperture: float, spherical: float, stretch: float, faults: float) -> Tensor:
@@ -62,7 +62,7 @@ def volume_psfs(window: tuple[int, ...], error: float) -> tuple[Tensor, Tensor, 
             for order in (1, 2, 1)
         )
         phase = phase + 0.6 * coma * (3 * rho**3 - 2 * rho) + 0.8 * astigmatism * rho**2
-        pupil = ((aperture - frequency) * _PUPIL + 0.5).clamp(0, 1)
+        pupil = ((aperture - frequency) * side + 0.5).clamp(0, 1)
         pupil = pupil * (0.35 * lopsided * rho - faults * uniform(-0.3, 0.8) * rho**2).exp()
         intensity = torch.fft.ifft2(torch.polar(pupil.expand_as(phase), phase)).abs() ** (2 * power)
         return intensity.roll((window[1] // 2, window[2] // 2), (1, 2))[:, : window[1], : window[2]]

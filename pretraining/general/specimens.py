@@ -13,16 +13,13 @@ _PLANES = {"photo": 28, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfie
 _PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
 _VOLUMES |= {"layers": 20, "cloud": 6, "flat": 1}
-_DEEP = 50  # Slices. Only in a deeper scene does a thick specimen show its whole haze.
 
 
-def specimen(library: Library, shape: Shape) -> tuple[str, Tensor]:
+def specimen(library: Library, shape: Shape, thick: bool) -> tuple[str, Tensor]:
     """A kind, and a scene of it with a maximum of 1. The library's stacks are kept for validation."""
-    kind = one_of(_PLANES if len(shape) == 2 else _VOLUMES)
-    if len(shape) == 3 and shape[0] > _DEEP and chance(0.35):
-        kind = "bodies"
+    kind = "bodies" if thick else one_of(_PLANES if len(shape) == 2 else _VOLUMES)
     if kind == "bodies":
-        scene = bodies(shape)
+        scene = bodies(shape, chance(0.7 if thick else 0.3))
         if chance(0.4):  # With organelles.
             inner = library.scene("spots" if chance(0.7) else "filaments", shape)
             scene = unit(scene) + inner * log_uniform(0.3, 5) * (unit(scene).sqrt() if chance(0.5) else 1)
@@ -66,9 +63,9 @@ def _drawn(places: Tensor, brightness: Tensor, shape: Shape, width: float) -> Te
     return softened(splatted(places, brightness, shape), width, axial=uniform(0.25, 0.5))
 
 
-def bodies(shape: Shape) -> Tensor:
+def bodies(shape: Shape, alone: bool) -> Tensor:
     """Solid or hollow ellipsoids with a texture, alone in the middle or crowded."""
-    scene, alone, hollow = torch.zeros(shape), chance(0.3), chance(0.3)
+    scene, hollow = torch.zeros(shape), chance(0.3)
     size, flattening = log_uniform(6, 28), [uniform(0.25, 0.6)] * (len(shape) - 2) + [1, 1]
     count = 1 if alone else 1 + int(uniform(0.1, 0.7) * shape[-1] * shape[-2] / (3 * size**2))
     wobble, thickness = uniform(0, 0.1) * random_field(shape, size / 3), uniform(0.7, 2.5) / size

@@ -33,11 +33,12 @@ PLANES = {
 }
 # A periodic volume has no margin to pay for. The open ones teach what comes from beyond the faces.
 VOLUMES = {
-    Layout(2, (24, 32, 32), (21, 31, 31), "periodic"): 43,
+    Layout(2, (24, 32, 32), (21, 31, 31), "periodic"): 40,
     Layout(3, (16, 32, 32), (9, 13, 13), "periodic"): 13,
     Layout(1, (20, 24, 48), (13, 25, 25)): 16,
-    Layout(1, (20, 28, 44), (21, 41, 41)): 10,
-    Layout(1, (28, 36, 44), (39, 41, 41)): 16,
+    Layout(1, (20, 28, 44), (21, 41, 41)): 8,
+    Layout(1, (28, 36, 44), (39, 41, 41)): 9,
+    Layout(1, (36, 48, 48), (79, 101, 101), "periodic"): 17,
     Layout(3, (16, 32, 32), (1, 1, 1), "periodic"): 2,
 }
 
@@ -102,7 +103,7 @@ def _frame(
     if is_sky:
         scene, background, r, fluxes = _sky(shape, sharpness)
     else:
-        kind, scene = specimens.specimen(library, shape)
+        kind, scene = specimens.specimen(library, shape, ndim == 3 and window[0] > 30 and chance(0.4))
         peak, background, r = _levels(kind == "photo")
         if speckled:
             scene, peak, background, r = (
