@@ -69,7 +69,9 @@ class InPlace(Recorded):
         if name == "prior":
             self._image, self._spare = self._spare, self._image
             return launch.prior(inputs, (self._image, *inputs[1:3]), options)
-        return launch.linear(inputs, (inputs[0].contiguous(), self._image), options)
+        # A varying PSF has more blurred images than counts.
+        blurred = self._target if inputs[0].shape == self._target.shape else launch.like(inputs[0])
+        return launch.linear(inputs, (blurred, self._image), options)
 
 
 def _without_none(inputs: tuple[Tensor | None, ...]) -> Tensors:

@@ -115,7 +115,7 @@ def stars(shape: Shape, fluxes: Tensor, widths: Tensor, separation: float = 3.0)
     The second is a Lanczos interpolation, whose blur is the PSF shifted to the point's true place.
     """
     places = torch.rand(len(fluxes), len(shape)) * (torch.tensor(shape) - 1)
-    pairs = len(fluxes) // 4 * chance(0.6)
+    pairs = len(fluxes) // 4 * chance(0.8)
     directions = torch.nn.functional.normalize(torch.randn(pairs, len(shape)))
     places[:pairs] = places[len(fluxes) - pairs :] + directions * separation * (0.7 + torch.rand(pairs, 1))
     places = places.round() if chance(0.3) else places

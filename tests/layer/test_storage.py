@@ -63,6 +63,19 @@ def test_a_later_model_gives_the_image_it_always_did(version, name):
     torch.testing.assert_close(image, case["image"], atol=2e-4 * case["image"].max(), rtol=0)
 
 
+@torch.no_grad()
+def test_a_general_model_from_before_the_floor_gets_none():
+    then = torch.load(FIXTURES / "version-4-sky.pt", weights_only=True)
+    stored = nb.NBADMM.load(FIXTURES / "version-4-general.safetensors")
+    fresh = nb.NBADMM.pretrained(
+        stored.psf, 1, "general", iterations=stored.iterations, spacing=stored.spacing
+    )
+    fresh.load_state_dict(stored.state_dict())
+    for layer in (stored, fresh):
+        image = layer(then["counts"], r=math.inf)
+        torch.testing.assert_close(image, then["image"], atol=2e-4 * then["image"].max(), rtol=0)
+
+
 def test_bad_files_get_clear_errors(tmp_path):
     path, tensors = tmp_path / "model.safetensors", {"x": torch.ones(1)}
     writers = {

@@ -162,4 +162,6 @@ class Learned(Regulariser):
         """The filters, and how much each pixel counts in the penalties: an outlier must not set them."""
         filters, measurement = Filters.of(problem, self._filtered), self._measurement.as_one_view()
         ordinary = problem.grid.replicate(repeated(inlier_weights(measurement), measurement.upsample))
+        if self._bounded:  # The wide statistics carry its light further than its own blocks.
+            ordinary = filters.apply(ordinary, problem.grid, filters.wide)[0].clamp(0, 1) ** 32
         return filters, filters.sensitivity * ordinary + 1e-6
