@@ -96,15 +96,9 @@ def stack(quick: bool) -> None:
     )
     spread_out = [(0, 0), *[(0, (copies - 1) * side) for side in frame[1:]]]
     mean = np.pad(nb.blur(scene.truth, scene.psf).float() + scene.background, spread_out, "symmetric")
-    with tempfile.TemporaryDirectory() as folder:
-        counts, psf, result = (Path(folder, f"{name}.tif") for name in ("counts", "psf", "result"))
-        values = 2 * np.random.default_rng(0).poisson(mean).astype(np.uint16) + 100
-        tifffile.imwrite(counts, values, imagej=True, metadata={"axes": "ZYX"})
-        tifffile.imwrite(psf, scene.psf.astype(np.float32), imagej=True, metadata={"axes": "ZYX"})
-        del mean, values
-        spacing = ",".join(map(str, scenes.VOXEL))
-        command = "-m", "nbadmm_torch", "restore", counts, "-o", result, "--psf", psf, "--spacing", spacing
-        seconds = _timed(partial(subprocess.run, [sys.executable, *command], check=True))
+    values = 2 * np.random.default_rng(0).poisson(mean).astype(np.uint16) + 100
+    del mean
+    seconds = _command(values, scene.psf, scenes.VOXEL)
     print(f"a large stack: {seconds:.0f} s, and {_peak(resource.RUSAGE_CHILDREN):.2f} GB")
 
 
@@ -114,10 +108,23 @@ def nucleus(data: Path) -> None:
     psf = nb.optical_psf(
         na=1.45, wavelength=0.461, refractive_index=1.512, pixel_size=voxel, size=(79, 101, 101)
     )
+    seconds = _command(stack, psf.numpy(), voxel)
+    print(f"the nucleus, by the command: {seconds:.0f} s, and {_peak(resource.RUSAGE_CHILDREN):.2f} GB")
     start = time.process_time()
     nb.restore(stack, psf, spacing=voxel)
     seconds = time.process_time() - start
     print(f"the nucleus: {seconds:.1f} s of CPU time, and {_peak(resource.RUSAGE_SELF):.2f} GB")
+
+
+def _command(values: np.ndarray, psf: np.ndarray, voxel: tuple[float, ...]) -> float:
+    """The seconds that `nbadmm restore` takes on a stack."""
+    with tempfile.TemporaryDirectory() as folder:
+        counts, kernel, result = (Path(folder, f"{name}.tif") for name in ("counts", "psf", "result"))
+        for path, array in ((counts, values), (kernel, psf.astype(np.float32))):
+            tifffile.imwrite(path, array, imagej=True, metadata={"axes": "ZYX"})
+        spacing = ",".join(map(str, voxel))
+        command = "-m", "nbadmm_torch", "restore", counts, "-o", result, "--psf", kernel, "--spacing", spacing
+        return _timed(partial(subprocess.run, [sys.executable, *command], check=True))
 
 
 def _peak(who: int) -> float:

@@ -77,13 +77,13 @@ def forward(
     x, y, chunks = scratch[thread, 0], scratch[thread, 1], -(-pixels // WIDTH)
     for task in share(batch * chunks, thread, threads):
         b, k = task // chunks, task % chunks * WIDTH
-        noise, scene, light = load(local[0][b], k), load(local[1][b], k), load(local[2][b], k)
+        noise, scene, light = load(local[0][b], k), load(local[1][b], k), max(load(local[2][b], k), 0)
         fine, middle, wide = load(local[3][b], k), load(local[4][b], k), load(local[5][b], k)
         mean, sky = load(local[12][b], k), load(local[14][b], k)
         background = load(local[13][b], k) if local[13].shape[1] > 1 else filled(x, local[13][b, 0])
         unit, above_sky = 20 / noise, background - sky
         for i in range(11):
-            put(x, i, load(local[i + 1][b], k) * unit)
+            put(x, i, (light if i == 1 else load(local[i + 1][b], k)) * unit)
         for i, amount in enumerate((scene - fine, fine - middle, scene + above_sky, light + above_sky, mean)):
             put(x, 11 + i, amount * unit)
         for i in range(3):

@@ -46,14 +46,14 @@ class Controller(Protocol):
 
 
 def iterate(
-    start: Progress,
+    progress: Progress,
     controller: Controller,
     updates: Updates,
     checkpoint: bool = False,
     scenes: list[Tensor] | None = None,
 ) -> Progress:
     """Run rounds until the controller has none left. `scenes` receives the scene of every iteration."""
-    progress, current = start, Denoised(start.state)
+    current = Denoised(progress.state)
     while (this_round := controller.next_round(progress)) is not None:
         log_penalties, count = this_round.log_penalties, this_round.log_penalties.shape[0]
         # As in the paper, β changes just before the image update, so proximal steps use the one before.

@@ -91,9 +91,10 @@ def run_layer(
     problem = on_grid(measurement, plan.tau, geometry)
     if (floor := regulariser.floor(geometry.boundary)) is not None:  # A blur leaves it as it is.
         problem = problem.changed(background=problem.background + per_image(floor, problem.counts))
-    progress = _start(measurement, problem, plan, geometry, init, floor)
+    # The loop takes the start out of this list, so that its images are freed after the first round.
+    start = [_start(measurement, problem, plan, geometry, init, floor)]
 
-    tensors = *progress.state, plan.factor, plan.alpha, plan.log_penalties, *layer.parameters()
+    tensors = *start[0].state, plan.factor, plan.alpha, plan.log_penalties, *layer.parameters()
     updates = updates_for(
         layer.backend, problem, *tensors, opaque=len(plan.denoisers) > 0, general=layer._general is not None
     )
@@ -107,7 +108,7 @@ def run_layer(
     scenes: list[Tensor] | None = [] if instrument.every_iteration else None
     schedule = Round(problem, plan.factor, plan.alpha, plan.log_penalties, relaxation, plan.denoisers)
     scheduled, converged = Scheduled(schedule, regulariser, done, count), False
-    progress = iterate(progress, scheduled, updates, layer.checkpoint, scenes)
+    progress = iterate(start.pop(), scheduled, updates, layer.checkpoint, scenes)
 
     if layer.tol is not None and count < layer.iterations:
         convergent = regulariser.convergent(progress.state, problem, progress.iterations, scheduled.last)

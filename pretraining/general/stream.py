@@ -87,9 +87,8 @@ def _frame(
     frame, window, ndim = layout.frame, layout.window, len(layout.frame)
     psf = believed = torch.ones(window)
     is_sky = chance(0.28 if ndim == 2 else 0.02)
-    if max(window) > 1:  # Seeing changes from star to star, so a sky's PSF is more often wrong.
-        error = 1.5 * _psf_error(0.4) if is_sky else _psf_error(0.15)
-        psf, believed = microscope or optics.plane_psfs(window[0], error)
+    if max(window) > 1:  # If it is wrong more often, the model learns to shrink the flux of every star.
+        psf, believed = microscope or optics.plane_psfs(window[0], _psf_error(0.15))
     # Under a PSF wider than believed, a point looks like a spot of this squared width, in PSFs.
     broadening = max(float(believed.norm() / believed.sum() * psf.sum() / psf.norm()) ** (4 / ndim) - 1, 0.0)
     rim = [0 if layout.boundary == "periodic" else k // 2 for k in window]

@@ -73,7 +73,7 @@ class LocalStatistics(NamedTuple):
 
     noise: Tensor  # The standard deviation of a count, or a little more in the dark.
     scene: Tensor
-    light: Tensor  # The blurred scene.
+    blurred: Tensor  # The iterate under the PSF. Its positive part is the light.
     fine: Tensor  # The scene under each Gaussian.
     middle: Tensor
     wide: Tensor
@@ -93,11 +93,11 @@ class LocalStatistics(NamedTuple):
 
     def features(self) -> Tensor:
         """For flattened images, the network's input: (batch, FEATURES, pixels)."""
-        above_sky = self.background - self.sky
+        light, above_sky = self.blurred.relu(), self.background - self.sky
         amounts = [
-            self.scene, self.light, self.fine, self.middle, self.wide,
+            self.scene, light, self.fine, self.middle, self.wide,
             self.slope, self.fine_slope, self.middle_slope, self.roughness, self.wide_roughness, self.texture,
-            self.scene - self.fine, self.fine - self.middle, self.scene + above_sky, self.light + above_sky,
+            self.scene - self.fine, self.fine - self.middle, self.scene + above_sky, light + above_sky,
             self.mean,
         ]  # fmt: skip
         x = torch.stack([*amounts, self.matched, self.matched_wide, self.misfit], 1)
@@ -123,13 +123,13 @@ def local_statistics(
     )
     del residual
     (texture,) = filters.apply((scene - fine).abs_(), problem.grid, filters.middle)
+    (log_sky,) = filters.apply(mean.log(), problem.grid, filters.wide)
     slope = _slope(scene, problem)
     roughness, wide_roughness = filters.apply(slope, problem.grid, filters.middle, filters.wide)
-    (log_sky,) = filters.apply(mean.log(), problem.grid, filters.wide)
     fine_slope, middle_slope = _slope(fine, problem), _slope(middle, problem)
-    light, background = state.blurred.relu(), problem.background.expand_as(scene)
+    blurred, background = state.blurred.detach(), problem.background.expand_as(scene)
     return LocalStatistics(
-        noise, scene, light, fine, middle, wide,
+        noise, scene, blurred, fine, middle, wide,
         slope, fine_slope, middle_slope, roughness, wide_roughness, texture,
         mean, background, log_sky.exp_(), matched, matched_wide, misfit, filters.sensitivity,
     )  # fmt: skip
@@ -172,6 +172,7 @@ def _slope(image: Tensor, problem: Problem) -> Tensor:
         squares, inner = image.diff(dim=axis).square_(), image.shape[axis] - 1
         for start in (0, 1):
             total.narrow(axis, start, inner).add_(squares, alpha=weight**2)
+        del squares
         if not problem.stencil.open:
             across = (image.select(axis, 0) - image.select(axis, -1)).square_()
             for end in (0, -1):

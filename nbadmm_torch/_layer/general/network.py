@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
 import torch
@@ -21,7 +21,7 @@ Kernel = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor], Tensor]
 
 _WIDTHS = 48, 32, 6  # Of the perceptron's layers.
 _CHUNK = 8192  # Pixels at a time, so that the perceptron works within a processor's cache.
-_LARGE_CHUNK = 60_000  # The same on another device, where only memory matters.
+_LARGE_CHUNK = 60_000  # The same for lighter work, and on another device, where only memory matters.
 
 
 class General(nn.Module):
@@ -61,31 +61,40 @@ class General(nn.Module):
         images, shape = [image.flatten(1) for image in local], local.scene.shape
         if kernel is not None:
             return [image.view(shape) for image in kernel(images, weights, offsets, sharpness)]
-        if not is_eager(local.scene):  # A compiler makes its own chunks.
-            return [image.view(shape) for image in maps(LocalStatistics(*images))]
-        size = max((_CHUNK if local.scene.is_cpu else _LARGE_CHUNK) // shape[0], 512)
-        chunks = [
-            maps(LocalStatistics(*chunk)) for chunk in zip(*(x.split(size, 1) for x in images), strict=True)
-        ]
+        chunks = [maps(LocalStatistics(*chunk)) for chunk in _chunks(images, _CHUNK)]
         return [torch.cat([chunk.pop(0) for chunk in chunks], 1).view(shape) for _ in range(_WIDTHS[-1])]
 
     def log_penalties(self, local: LocalStatistics, area: Tensor, conditions: Tensor) -> Tensor:
         """From averages over the `area` and over its lit parts."""
-        lit = (local.light / torch.add(local.light, local.noise, alpha=5)).add_(1e-3).mul_(area)
-
-        def averages(amount: Tensor) -> Tensor:
-            term = (amount / local.noise).add_(1).log_().flatten(1)
-            return torch.stack(
-                [torch.linalg.vecdot(term, x.flatten(1)) / x.flatten(1).sum(1) for x in (area, lit)], 1
-            )
-
-        signal = averages(local.light)
-        means = [signal, averages(10 * local.fine_slope), averages(local.wide.relu().add_(local.background))]
-        output = self.penalties(torch.cat([conditions, torch.cat(means, 1) - 1.5], 1))
+        images = area, local.noise, local.blurred, local.fine_slope, local.wide, local.background
+        sums = torch.stack(
+            [_weighted_sums(*x) for x in _chunks([x.flatten(1) for x in images], _LARGE_CHUNK)]
+        ).sum(0)
+        means = (sums[:, 1:] / sums[:, :1]).flatten(1)
+        output = self.penalties(torch.cat([conditions, means - 1.5], 1))
         data, edge, nonnegativity = (8 * (output / 4).tanh()).unbind(1)
         # The sharper the PSF and the weaker the signal, the more curved the regulariser is beside the data.
-        usual = 2 * conditions[:, 0] - 2 - signal[:, 1]
+        usual = 2 * conditions[:, 0] - 2 - means[:, 1]
         return torch.stack([data - 1, data + edge + usual, data + nonnegativity + usual - 1], 1)
+
+
+def _chunks(images: list[Tensor], pixels: int) -> Iterable[Sequence[Tensor]]:
+    """Flattened images, a part of each at a time. A compiler makes its own chunks."""
+    if not is_eager(first := images[0]):
+        return [images]
+    size = max((pixels if first.is_cpu else _LARGE_CHUNK) // first.shape[0], 512)
+    return zip(*(image.split(size, 1) for image in images), strict=True)
+
+
+def _weighted_sums(
+    area: Tensor, noise: Tensor, blurred: Tensor, slope: Tensor, wide: Tensor, background: Tensor
+) -> Tensor:
+    """Of 1 and of three amounts, over the area and over its lit parts: (batch, 4, 2)."""
+    light = blurred.relu()
+    lit = (light / torch.add(light, noise, alpha=5)).add_(1e-3).mul_(area)
+    terms = [(amount / noise).add_(1).log_() for amount in (light, 10 * slope, wide.relu().add_(background))]
+    sums = [[x.sum(1), *(torch.linalg.vecdot(term, x) for term in terms)] for x in (area, lit)]
+    return torch.stack([torch.stack(column, 1) for column in sums], 2)
 
 
 def _maps(outputs: Tensor, local: LocalStatistics, sharpness: Tensor) -> list[Tensor]:
