@@ -119,21 +119,23 @@ class Bench:
         return table("dB lost, by photons", [10**k for k in range(2, 6)], rows)
 
     def nucleus(self) -> str:
-        """Draw the measured stack beside deconwolf's result and ours, from above and from the side."""
+        """Draw the measured stack beside deconwolf's result and ours, from above and from the side.
+
+        The last PSF adds the spherical aberration of a typical nucleus, whose index is below that of the oil.
+        """
         names, voxel = ("nucleus.tif", "nucleus_deconwolf.tif"), (0.3, 0.13, 0.13)
         stack, peer = (tifffile.imread(self.data / "widefield" / name).astype(float) for name in names)
-        psf = nb.optical_psf(
-            na=1.45, wavelength=0.461, refractive_index=1.512, pixel_size=voxel, size=(79, 101, 101)
-        ).numpy()
         counts = (stack - 600) / 7.5  # About the offset and the gain that its noise shows.
-        images = {
-            "Recorded": stack,
-            "deconwolf": peer,
-            "General": self.restored(Scene(stack, psf, counts, 0, voxel)),
-        }
-        figure, plane = Figure(figsize=(12, 5), layout="constrained"), peer.sum((1, 2)).argmax()
+        images = {"Recorded": stack, "deconwolf": peer}
+        for name, index, depth in (("General", None, 0), ("With aberration", 1.38, 5)):
+            psf = nb.optical_psf(
+                na=1.45, wavelength=0.461, refractive_index=1.512, pixel_size=voxel, size=(79, 101, 101),
+                specimen_index=index, depth=depth,
+            ).numpy()  # fmt: skip
+            images[name] = self.restored(Scene(stack, psf, counts, 0, voxel))
+        figure, plane = Figure(figsize=(16, 5), layout="constrained"), peer.sum((1, 2)).argmax()
         for (name, image), (above, side) in zip(
-            images.items(), figure.subplots(1, 6).reshape(2, 3).T, strict=True
+            images.items(), figure.subplots(1, 8).reshape(2, 4).T, strict=True
         ):
             style = {"vmin": 0, "vmax": np.quantile(image, 0.9995), "cmap": "magma"}
             above.imshow(image[plane], **style)

@@ -22,7 +22,7 @@ def ask_for_huge_pages() -> None:
 
 
 def _return_large_arrays_to_the_system() -> None:
-    """Within glibc's heap they leave gaps, which add a third to the memory that a volume takes (mallopt(3))."""
+    """In the heap they leave gaps, which add a third to the memory that a volume takes: see mallopt(3)."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 6 << 20)

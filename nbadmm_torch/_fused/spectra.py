@@ -11,11 +11,12 @@ from numpy import ndarray
 from nbadmm_torch._fused import fft
 from nbadmm_torch._fused.lanes import WIDTH
 
-_LARGEST_RADIX = 200  # A pass costs in proportion to its radix. Beyond this, torch's FFT is quicker.
+# Beyond these, torch's FFT is quicker: a pass costs in proportion to its radix, and lines must fit the cache.
+_LARGEST_RADIX, _LONGEST = 200, 10_000
 
 
 def is_quick(shape: tuple[int, ...]) -> bool:
-    return all(radix <= _LARGEST_RADIX for n in shape for radix in _radices(n))
+    return max(shape) <= _LONGEST and all(radix <= _LARGEST_RADIX for n in shape for radix in _radices(n))
 
 
 def forward(image: ndarray, ndim: int, *, columns: int | None = None, skipped: int = 0) -> ndarray:
@@ -39,7 +40,7 @@ def plan(n: int, dtype: np.dtype, lines: int = 1) -> tuple[ndarray, ndarray, nda
     return _plan(n, dtype, torch.get_num_threads() * lines, threading.get_ident())
 
 
-@functools.lru_cache(32)
+@functools.lru_cache(16)
 def _plan(n: int, dtype: np.dtype, lines: int, _caller: int) -> tuple[ndarray, ndarray, ndarray]:
     """Callers on different threads must not share their scratch."""
     roots = np.exp(-2j * np.pi * np.arange(n) / n).view(float).reshape(n, 2).astype(dtype)
