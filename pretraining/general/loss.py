@@ -15,7 +15,7 @@ from pretraining.scenes import softened
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.35  # Of the squared error beside a point source, which says little of the rest.
-_STARRY_FLUX = 3.0  # How many times more the apertures count there.
+_STARRY_FLUX = 2.0  # How many times more the apertures count there.
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
 _LINEAR_RANGE = 15.0  # Of the asinh stretch, in units of the sky's noise.
 
@@ -60,8 +60,9 @@ def _flux_loss(error: Tensor, variance: Tensor, truth: Truth, width: float) -> T
     significance, misfit = (near - far).relu() / noise, softened(error, width, ndim) / noise
     source = (significance / 2.5).clamp(max=1).square()
     scatter = _mean((1 + _SOURCE_WEIGHT * source) * 4 * (misfit / 2).square().log1p())
-    # A weighted regression of the errors on the fluxes, in which no source counts for more than 50σ.
-    weights = significance / (1 + (significance / 50).square())
+    # A weighted regression of the errors on the fluxes, for sources from about 10σ to 50σ. Fainter ones
+    # would teach the model to brighten the noise.
+    weights = significance**3 / (100 + significance.square()) / (1 + (significance / 50).square())
     precision = (weights * significance).flatten(1).sum(1) / area + 1
     bias = (weights * misfit).flatten(1).sum(1) / area / precision
     return (scatter + 0.1).log() + 0.3 * truth.starry * (bias.square() / (1 / precision + 0.01**2)).log1p()

@@ -121,7 +121,7 @@ def _frame(
         fluxes, level = fluxes.clamp(max=3e5 / sharpness**2), background + float(scene.mean())
         significance = fluxes * sharpness / (level * (1 + level / r) + fluxes * sharpness**2 + 1e-6).sqrt()
         widths = 0.28 * sharpness ** (-2 / ndim) * (5 / significance + broadening).sqrt()
-        widths = widths.minimum((7 / significance).clamp(0.65, 1.2)).clamp(max=0.2 / sharpness)
+        widths = widths.minimum((7 / significance).clamp(0.65, 1.5))
         truth, exact = specimens.stars(
             shape, fluxes, widths * (max(window) > 1), 0.55 * sharpness ** (-2 / ndim)
         )

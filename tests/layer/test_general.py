@@ -139,6 +139,16 @@ def test_the_denoiser_moves_light_and_adds_less_than_the_noise(ndim):
     assert (image - before).mean().abs() < 0.1 * counts.sqrt().mean()
 
 
+@pytest.mark.parametrize("wish", [-1000, 1000])
+@torch.no_grad()
+def test_the_denoiser_cannot_change_the_level_by_more_than_the_noise(wish):
+    counts, layer = torch.poisson(nb.blur(1e4 + 100 * scene(), PSF)), general(r=math.inf)
+    level = torch.tensor([0.0] * 16 + [wish] * 4).view(-1, 1, 1)
+    layer._general.denoiser.unet.register_forward_hook(lambda _, __, x: (level.expand_as(x[0]), None))
+    change = (layer(counts) - counts).mean() / counts.sqrt().mean()
+    assert 0.5 < change * math.copysign(1, wish) < 1.1
+
+
 @pytest.mark.parametrize("shape", [(2, 7, 16, 24), (2, 600, 20)])
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 @torch.no_grad()
