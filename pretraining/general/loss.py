@@ -33,17 +33,8 @@ def loss_of(image: Tensor, truth: Truth) -> Tensor:
         loss = loss + 0.25 * sum(slopes, torch.tensor(0.02)).log()
     for width, weight in _APERTURES[image.ndim - 1]:
         loss = loss + weight * (1 + _STARRY_FLUX * truth.starry) * _flux_loss(error, variance, truth, width)
-    return (loss + 0.15 * (_excess(error, truth, typical) / 0.03).square().log1p()).mean()
-
-
-def _excess(error: Tensor, truth: Truth, variance: Tensor) -> Tensor:
-    """The relative error of the total flux, against the photons that came if there are enough to tell.
-
-    Against their expectation, the noise of a faint image would hide a loss of several percent.
-    """
-    flux, noise = _mean(truth.clean), (variance / error[0].numel()).sqrt()
-    trust = flux.square() / (flux.square() + 4 * noise.square())
-    return (_mean(error) - trust * truth.surplus) / (flux + 5 * noise)
+    excess = _mean(error) / (_mean(truth.clean) + 5 * (typical / error[0].numel()).sqrt())
+    return (loss + 0.15 * (excess / 0.03).square().log1p()).mean()
 
 
 def _robust(error: Tensor, variance: Tensor) -> Tensor:

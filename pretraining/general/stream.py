@@ -49,7 +49,6 @@ class Truth(NamedTuple):
     mean: Tensor  # The blurred scene.
     starry: Tensor  # Which scenes have unresolved points,
     extended: Tensor  # and the scene without them.
-    surplus: Tensor  # The mean by which the observed counts happen to exceed their expectation.
 
 
 class Batch(NamedTuple):
@@ -133,7 +132,6 @@ def _frame(
     counts, correlation = _speckle(mean, r) if speckled else _counts(mean, r)
     gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0  # As an estimate would get it wrong.
     constant = torch.ones((1,) * ndim)
-    mask = any_mask(frame) if chance(0.4) else torch.ones(frame, dtype=torch.bool)
     return {
         "counts": gain * counts,
         "clean": gain * clean,
@@ -141,10 +139,9 @@ def _frame(
         "variance": gain**2 * mean * (1 + mean / r) / exposure.square(),
         "starry": torch.tensor(len(fluxes) > 0),
         "extended": gain * scene[inner],
-        "surplus": gain * ((counts - mean) * mask).sum() / (exposure * mask).sum().clamp(min=1),
         "psf": believed,
         "correlation": correlation,
-        "mask": mask,
+        "mask": any_mask(frame) if chance(0.4) else torch.ones(frame, dtype=torch.bool),
         "background": constant * gain * background,
         "r": constant * r * (log_uniform(0.6, 1.6) if chance(0.2) else 1),
     } | ({"exposure": exposure} if exposed else {})
@@ -171,7 +168,7 @@ def _levels(photograph: bool) -> tuple[float, float, float]:
     if not photograph and chance(0.15):
         peak = log_uniform(2000, 6e4)
     elif chance(0.3):
-        peak = log_uniform(0.3, 6e4) if chance(0.8) else log_uniform(0.01, 0.5)
+        peak = log_uniform(0.3, 6e4) if chance(0.88) else log_uniform(0.02, 0.5)
     background = peak * log_uniform(0.002, 1) * chance(0.15 if photograph else 0.65)
     if chance(0.25 if photograph else 0.65):
         return peak, background, math.inf
@@ -184,10 +181,10 @@ def _levels(photograph: bool) -> tuple[float, float, float]:
 
 def _sky(shape: Shape, sharpness: float) -> tuple[Tensor, float, float, Tensor]:
     """Its extended light, the background that is given, r, and the fluxes of its stars."""
-    level = log_uniform(3, 1e4) if chance(0.7) else log_uniform(0.005, 5)
+    level = log_uniform(3, 1e4) if chance(0.8) else log_uniform(0.01, 3)
     r = math.inf if chance(0.85) else max(level, 1) * log_uniform(0.2, 30)
     noise = math.sqrt(level * (1 + level / r) + sharpness)
-    count, brightest = int(log_uniform(1, 70)), log_uniform(8, 2e4 if chance(0.7) else 80)
+    count, brightest = int(log_uniform(1, 70)), log_uniform(8, 4000 if chance(0.7) else 80)
     significance = 3 * (brightest / 3) ** (torch.rand(count) ** uniform(0.7, 2.5))
     significance[: count // 4] = significance[count - count // 4 :] * uniform(0.6, 1)  # These may form pairs.
     fluxes = significance * noise / sharpness
