@@ -49,8 +49,8 @@ _LAWS: dict[int, dict[int, tuple[tuple[float, ...], ...]]]
 _LAWS = {1: {2: _FIRST, 3: _FIRST}, 2: {2: _PLANES, 3: _VOLUMES}}  # By version and number of axes.
 DEFAULTS = 2  # The version that a new layer gets.
 PHOTOGRAPHIC = 1  # The version fitted to photographs. Priors and the other regularisers start from it.
-# The same laws. From this version on, the general model has a floor, a bound on its denoiser, and a wider
-# berth around outliers.
+# The same laws. From this version on, the general model has a floor, a bound on its denoiser, wider margins
+# and a wider berth around outliers.
 BOUNDED_GENERAL = 3
 _LAWS[BOUNDED_GENERAL] = _LAWS[PHOTOGRAPHIC]
 NEWEST = max(_LAWS)

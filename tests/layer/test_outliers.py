@@ -34,6 +34,14 @@ def test_bright_points_leave_the_far_field_alone(model, flux):
         assert lost < (3 if model == "guided" else 0.7)  # The guide's window reaches that far.
 
 
+@torch.no_grad()
+def test_a_bright_point_at_one_edge_does_not_reach_the_opposite_one():
+    counts, point, layer = torch.poisson(torch.full((96, 96), 3.0)), torch.zeros(96, 96), layer_of("general")
+    point[2, 30] = 1e5
+    change = layer(counts + torch.poisson(nb.blur(point, PSF))) - layer(counts)
+    assert change[-10:].abs().max() < 0.05 * math.sqrt(3)  # Of the noise.
+
+
 @MODELS
 @pytest.mark.parametrize("counted", [False, True])
 @torch.no_grad()

@@ -34,7 +34,8 @@ from nbadmm_torch._ops.updates import filtered
 
 ROUND, ROUNDS = 6, 10  # Iterations in a round, and the rounds that differ. Later ones repeat the last.
 ITERATIONS = ROUND * ROUNDS
-_PLANE_MARGIN, _VOLUME_MARGIN = 20, 8
+_PLANE_MARGIN, _VOLUME_MARGIN = 28, 8  # The first is four widths of the wide Gaussian.
+_EARLIER_PLANE_MARGIN = 20  # Models from before `BOUNDED_GENERAL` keep it, and so their outputs.
 _STRENGTHS = 1 / 64, 64.0  # The range of τ over its default.
 
 
@@ -73,7 +74,8 @@ class Learned(Regulariser):
             [0] * ndim if measurement.psf is None else [int(n) // 2 for n in measurement.psf.shape[-ndim:]]
         )
         if ndim == 2:
-            margins = tuple(max(reach, _PLANE_MARGIN) for reach in reaches)
+            least = _PLANE_MARGIN if self._bounded else _EARLIER_PLANE_MARGIN
+            margins = tuple(max(reach, least) for reach in reaches)
         else:
             margins = tuple(min(reach, max((reach + 1) // 2, _VOLUME_MARGIN)) for reach in reaches)
         return Geometry(geometry.boundary, geometry.spacing, margins)
