@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
@@ -15,23 +16,16 @@ from nbadmm_torch._iteration.defaults import DEFAULTS, NEWEST, PHOTOGRAPHIC
 from nbadmm_torch._iteration.operator import Operator
 from nbadmm_torch._iteration.problem import relative_spacing
 from nbadmm_torch._iteration.regularisers import REGULARISERS
-from nbadmm_torch._layer import call, migration, run, settings, storage
+from nbadmm_torch._layer import call, migration, run, settings, shipped, storage
 from nbadmm_torch._layer.base import Layer
 from nbadmm_torch._layer.guide import Guide
 from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.plan import NEEDS_BLUR
 from nbadmm_torch._layer.prior import check_prior
 from nbadmm_torch._layer.result import Result
 from nbadmm_torch._ops.blur import normalised, spatial_rank
 from nbadmm_torch._ops.varying import VaryingPSF
 
-_PRETRAINED = {
-    "guided": "pretrained.safetensors",
-    "deep": "deep.safetensors",
-    "general": "general.safetensors",
-}
 _MOST_ITERATIONS, _MOST_UPSAMPLE = 1_000_000, 64
-_USUAL_LIMIT = 1000  # Of the general model's iterations under a tolerance.
 
 
 class Schedule(NamedTuple):
@@ -285,48 +279,8 @@ class NBADMM(Layer):
             **options: The constructor's, except those that the training fixed: `alpha`, `sigma`, `adaptive`,
                 `regulariser` and, but for the general model, `iterations`.
         """
-        checks.check_choice(model, "model", tuple(_PRETRAINED))
-        if model != "guided" and options.get("prior") is not None:
-            raise ValueError(
-                f'the {model} model has its own denoisers or regulariser, so a prior needs model="guided"'
-            )
-        if model != "guided" and options.get("operator") is not None:
-            raise ValueError(NEEDS_BLUR.format(model))
-        if model != "general" and options.get("tol") is not None:
-            raise ValueError(
-                f'the {model} model has a fixed number of iterations, so tol needs model="general"'
-            )
-        for name in {
-            "alpha",
-            "sigma",
-            "adaptive",
-            "regulariser",
-            *["iterations"] * (model != "general"),
-        } & set(options):
-            raise TypeError(
-                f"{name} was fixed by the training of the {model} model, so pretrained does not take it"
-            )
-        shipped = cls.load(Path(__file__).with_name(_PRETRAINED[model]))
-        fixed: dict[str, Any] = {
-            "sigma": shipped.sigma,
-            "adaptive": False,
-            "regulariser": shipped.regulariser,
-        }
-        if model == "general":  # Its schedules are all 1, so it takes any length.
-            options.setdefault(
-                "iterations", shipped.iterations if options.get("tol") is None else _USUAL_LIMIT
-            )
-            layer = cls(psf, r, alpha=0.0, **fixed, **options)
-        else:
-            layer = cls(psf, r, alpha=0.0, iterations=shipped.iterations, **fixed, **options)
-            with torch.no_grad():
-                layer.log_tau.copy_(shipped.log_tau)
-                layer.raw_alpha.copy_(shipped._setting("alpha"))
-                layer.log_beta.copy_(shipped.log_beta)
-        for name, network in shipped.named_children():
-            setattr(layer, name, network.to(layer.log_tau).requires_grad_("tau" in layer.learn))
-        layer._defaults = shipped._defaults
-        return layer
+        shipped.check_options(model, options)
+        return shipped.with_options(cls.load(shipped.file_of(model)), model, partial(cls, psf, r), options)
 
     def get_extra_state(self) -> Tensor:
         """The version of the defaults, as a tensor for the state dict. A buffer could be cast or averaged."""
