@@ -23,7 +23,7 @@ _HOMES = {
     "Result": "_layer.result",
     "Schedule": "_layer.module",
     "Solution": "_iteration.solve",
-    "Restoration": "_restoration.restore",
+    "Restoration": "_restoration.result",
     "History": "_training.fit",
     "restore": "_restoration.restore",
     "Degrade": "_training.data",
@@ -49,7 +49,8 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.varying import VaryingPSF
     from nbadmm_torch._psf.beads import psf_from_beads
     from nbadmm_torch._psf.optics import optical_psf
-    from nbadmm_torch._restoration.restore import Restoration, restore
+    from nbadmm_torch._restoration.restore import restore
+    from nbadmm_torch._restoration.result import Restoration
     from nbadmm_torch._training.data import Degrade, ImageFolder
     from nbadmm_torch._training.fit import History, fit
     from nbadmm_torch._training.holdout import holdout_loss

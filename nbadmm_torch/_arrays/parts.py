@@ -1,6 +1,7 @@
 """Parts of NumPy and Dask arrays: samples, overlapping tiles, and finer or coarser grids."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -12,18 +13,22 @@ from nbadmm_torch._extras import require
 
 Map: TypeAlias = float | np.ndarray  # One number, or an array of an image's shape.
 Window: TypeAlias = tuple[slice, ...]
-Indices: TypeAlias = tuple[np.ndarray, ...]  # One array for each axis.
+Indices: TypeAlias = tuple[np.ndarray, ...]  # One array of indices for each axis.
 
 
-def even_runs(size: int, length: int, count: int) -> np.ndarray:
-    """The indices of about `count` runs, spread over an axis, as rows. A flip of it gives the same runs."""
-    last = max(size - length, 0)
-    first_half = np.linspace(0, last, count)[: (count + 1) // 2].astype(int)
-    return np.union1d(first_half, last - first_half)[:, None] + np.arange(min(length, size))
+def spread_runs(size: int, length: int, count: int) -> np.ndarray:
+    """Return about `count` runs of `length` consecutive indices, spread over an axis, as rows of an array.
+
+    The runs lie symmetrically, so flipping the axis selects the same pixels.
+    """
+    last_start = max(size - length, 0)
+    first_half = np.linspace(0, last_start, count)[: (count + 1) // 2].astype(int)
+    starts = np.union1d(first_half, last_start - first_half)
+    return starts[:, None] + np.arange(min(length, size))
 
 
-def selected(array: np.ndarray, indices: Indices) -> np.ndarray:
-    """Every combination of `indices`. It is lazy if the array is, and shares memory where it can."""
+def select(array: np.ndarray, indices: Indices) -> np.ndarray:
+    """Return the entries at every combination of `indices`: lazily for Dask, and as a view where possible."""
     if all((np.diff(index) == 1).all() for index in indices):
         return array[tuple(slice(int(index[0]), int(index[-1]) + 1) for index in indices)]
     if not is_lazy(array):
@@ -33,30 +38,45 @@ def selected(array: np.ndarray, indices: Indices) -> np.ndarray:
     return array
 
 
-def finer(values: Map, n: int) -> np.ndarray:
-    """Each pixel as a square or cube of side `n`."""
+def repeat_pixels(values: Map, factor: int) -> np.ndarray:
+    """Return `values` on a grid `factor` times finer, each pixel repeated as a square or a cube."""
     array = np.asarray(values)
-    return np.kron(array, np.ones((n,) * array.ndim, array.dtype)) if n > 1 else array
+    if factor == 1:
+        return array
+    return np.kron(array, np.ones((factor,) * array.ndim, array.dtype))
 
 
-def coarser(values: np.ndarray, n: int) -> np.ndarray:
-    """The sum over each square or cube of side `n`."""
-    split = [part for size in values.shape for part in (size // n, n)]
-    return values.reshape(split).sum(tuple(range(1, len(split), 2))) if n > 1 else values
+def sum_blocks(values: np.ndarray, factor: int) -> np.ndarray:
+    """Return `values` on a grid `factor` times coarser, each pixel being the sum of a square or a cube."""
+    if factor == 1:
+        return values
+    split_shape = [part for size in values.shape for part in (size // factor, factor)]
+    return values.reshape(split_shape).sum(tuple(range(1, len(split_shape), 2)))
 
 
-def finer_window(window: Window, n: int) -> Window:
-    return tuple(slice(n * span.start, n * span.stop) for span in window)
+def scale_window(window: Window, factor: int) -> Window:
+    """Return the same window on a grid `factor` times finer."""
+    return tuple(slice(factor * span.start, factor * span.stop) for span in window)
 
 
 class Tile(NamedTuple):
-    read: Indices  # With the overlap.
-    kept: Window  # Of what is read.
-    place: Window  # Of that part, in the whole.
+    """One tile of an image."""
+
+    read: Indices  # The pixels of the image that it reads, its overlap included.
+    kept: Window  # The part of those pixels that goes into the result.
+    place: Window  # Where that part lies in the image.
 
 
 class Tiling:
-    """Tiles of about `sides`, which start at multiples of `stride`. Their overlaps may wrap around."""
+    """Overlapping tiles that cover an image.
+
+    Args:
+        shape: The shape of the image.
+        sides: The size that a tile should have along each axis, without its overlap.
+        overlaps: The pixels that a tile reads beyond each of its edges, along each axis.
+        wraps: Whether an overlap goes on at the opposite edge of the image.
+        stride: Tiles start at multiples of this.
+    """
 
     def __init__(
         self,
@@ -66,30 +86,37 @@ class Tiling:
         wraps: bool = False,
         stride: int = 1,
     ) -> None:
-        spans = [_spans(*axis, wraps, stride) for axis in zip(shape, sides, overlaps, strict=True)]
+        spans = [_split_axis(*axis, wraps, stride) for axis in zip(shape, sides, overlaps, strict=True)]
+        self._grid_shape = tuple(map(len, spans))
         self.tiles = [Tile(*zip(*tile, strict=True)) for tile in itertools.product(*spans)]
-        self._counts = tuple(map(len, spans))
-        self.middle = int(np.ravel_multi_index([count // 2 for count in self._counts], self._counts))
+        self.middle = int(np.ravel_multi_index([count // 2 for count in self._grid_shape], self._grid_shape))
 
-    def lazily(
+    def assemble_lazily(
         self, tasks: Iterable[object], dtype: DTypeLike, leading: tuple[int, ...] = (), upsample: int = 1
     ) -> np.ndarray:
-        """One Dask array, from a delayed task for each tile that gives its kept part."""
-        array, blocks = require("dask.array", "dask"), np.empty(self._counts, object)
-        for at, tile, task in zip(np.ndindex(self._counts), self.tiles, tasks, strict=True):
+        """Return one Dask array of shape (*leading, *image), on a grid `upsample` times finer.
+
+        `tasks` has a delayed computation for each tile, which gives that tile's kept part.
+        """
+        dask_array = require("dask.array", "dask")
+        blocks = np.empty(self._grid_shape, object)
+        for position, tile, task in zip(np.ndindex(self._grid_shape), self.tiles, tasks, strict=True):
             shape = leading + tuple(upsample * (span.stop - span.start) for span in tile.kept)
-            blocks[at] = array.from_delayed(task, shape, dtype)
-        return array.block(blocks.tolist())
+            blocks[position] = dask_array.from_delayed(task, shape, dtype)
+        return dask_array.block(blocks.tolist())
 
 
-def _spans(
+def _split_axis(
     size: int, side: int, overlap: int, wraps: bool, stride: int
 ) -> list[tuple[np.ndarray, slice, slice]]:
-    """The fields of a `Tile` along one axis, for each tile."""
-    count, spans = -(-size // side), []
-    edges = sorted({size, *(size * i // count // stride * stride for i in range(count))})
-    for start, stop in itertools.pairwise(edges):
+    """Return the three fields of a `Tile` along one axis, for each tile on that axis."""
+    count = math.ceil(size / side)
+    starts = {size * i // count // stride * stride for i in range(count)}
+    spans = []
+    for start, stop in itertools.pairwise(sorted({*starts, size})):
         read = np.arange(start - overlap, stop + overlap)
-        read = read if wraps and count > 1 else read[(read >= 0) & (read < size)]
-        spans.append((read % size, slice(start - int(read[0]), stop - int(read[0])), slice(start, stop)))
+        if not wraps or count == 1:
+            read = read[(read >= 0) & (read < size)]
+        first = int(read[0])
+        spans.append((read % size, slice(start - first, stop - first), slice(start, stop)))
     return spans

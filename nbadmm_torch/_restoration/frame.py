@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from nbadmm_torch._arrays.parts import Indices, Map, even_runs, selected
+from nbadmm_torch._arrays.parts import Indices, Map, select, spread_runs
 
-_FIELDS = "image", "mask", "exposure", "background", "gain", "offset", "r", "tau", "mean_exposure"
-SAMPLE_PIXELS = 1 << 20  # The noise is then known as well as its model allows.
-_SAMPLE_RUNS = {2: ((64, 16), (64, 16)), 3: ((1, 16), (64, 4), (64, 4))}  # Length and number, for each axis.
+SAMPLE_PIXELS = 1 << 20  # With so many pixels, the noise is known as well as its model allows.
+# A larger frame is sampled by runs of pixels. These are their length and number along each axis, by rank.
+_SAMPLE_RUNS = {2: ((64, 16), (64, 16)), 3: ((1, 16), (64, 4), (64, 4))}
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Arrays may be memory-mapped or Dask's. What was not given has a neutral value until it is estimated."""
+    """An image in its own units, with the arguments of `restore` that may vary across it.
+
+    Arrays may be memory-mapped or Dask's. A value that was not given is neutral until it is estimated.
+    """
 
     image: np.ndarray
     mask: Map = True
@@ -24,48 +27,66 @@ class Frame:
     gain: Map = 1.0
     offset: Map = 0.0
     r: Map = math.inf
+    read_noise: Map = 0.0
+    variance: Map = 0.0
     tau: Map = 1.0
-    alpha: float = 0.0
-    mean_exposure: Map = 1.0  # Of the whole frame. Layers see the scene in counts at this exposure.
+    blank: Map = False  # Where a large region holds no data. The result keeps the image's value there.
+    mean_exposure: Map = 1.0  # Over the whole frame. A layer sees the scene in counts at this exposure.
+    alpha: float | None = None
     origin: Indices | None = None  # For a part, the index in the whole frame of each of its rows and columns.
 
     @property
     def indices(self) -> Indices:
+        """The index in the whole frame of each row and column."""
         return self.origin or tuple(map(np.arange, self.image.shape))
 
     def maps(self) -> dict[str, np.ndarray]:
-        return {name: value for name in _FIELDS if np.ndim(value := getattr(self, name))}
+        """Return the fields that have a value for each pixel, the image included."""
+        return {name: getattr(self, name) for name in _MAP_NAMES if np.ndim(getattr(self, name))}
 
     def updated(self, values: Mapping[str, Map]) -> "Frame":
+        """Return a copy with these fields replaced."""
         return Frame(**{**vars(self), **values})
 
     def part(self, indices: Indices) -> "Frame":
+        """Return the pixels at every combination of `indices`, without reading them."""
         origin = tuple(own[index] for own, index in zip(self.indices, indices, strict=True))
-        maps = {name: selected(array, indices) for name, array in self.maps().items()}
+        maps = {name: select(array, indices) for name, array in self.maps().items()}
         return replace(self.updated(maps), origin=origin)
 
-    def in_memory(self) -> "Frame":
+    def load(self) -> "Frame":
+        """Return the frame with all of its arrays in NumPy."""
         return self.updated({name: np.asarray(array) for name, array in self.maps().items()})
 
-    def sample(self) -> "Frame":
-        """In memory: the whole frame, or for a large one a mosaic of windows spread evenly over it."""
+    def load_sample(self) -> "Frame":
+        """Return the whole frame in NumPy, or for a large one a mosaic of windows spread evenly over it."""
         if self.image.size <= SAMPLE_PIXELS:
-            return self.in_memory()
-        runs = zip(self.image.shape, _SAMPLE_RUNS[self.image.ndim], strict=True)
-        return self.part(tuple(np.unique(even_runs(size, *run)) for size, run in runs)).in_memory()
+            return self.load()
+        runs_by_axis = zip(self.image.shape, _SAMPLE_RUNS[self.image.ndim], strict=True)
+        return self.part(tuple(np.unique(spread_runs(size, *runs)) for size, runs in runs_by_axis)).load()
 
     def observed(self) -> np.ndarray:
-        return np.isfinite(self.image) & np.asarray(self.mask, bool) & np.asarray(self.exposure, bool)
+        """Return where a pixel is a measurement, as a boolean array of the image's shape."""
+        is_finite = np.isfinite(self.image) & np.isfinite(self.variance) & np.isfinite(self.read_noise)
+        return is_finite & np.asarray(self.mask, bool) & np.asarray(self.exposure, bool)
 
-    def counts(self) -> np.ndarray:
-        return (np.asarray(self.image, np.float64) - self.offset) / self.gain
+    def above_offset(self) -> np.ndarray:
+        """Return the image less its offset, in the image's units and in float64."""
+        return self.image.astype(np.float64) - self.offset
 
 
-def stacked(frames: Sequence[Frame]) -> Frame:
-    """Frames of one shape on a new first axis. A number that differs between them becomes a map."""
-    shape, maps = frames[0].image.shape, {}
-    for name in _FIELDS:
+_MAP_NAMES = tuple(field.name for field in fields(Frame) if field.name not in ("alpha", "origin"))
+
+
+def stack_frames(frames: Sequence[Frame]) -> Frame:
+    """Return frames of one shape as one frame with a new first axis.
+
+    A number that differs between the frames becomes a map.
+    """
+    first = frames[0]
+    maps = {}
+    for name in _MAP_NAMES:
         values = [getattr(frame, name) for frame in frames]
         if any(map(np.ndim, values)) or len(set(values)) > 1:
-            maps[name] = np.stack([np.broadcast_to(value, shape) for value in values])
-    return replace(frames[0].updated(maps), origin=(np.arange(len(frames)), *frames[0].indices))
+            maps[name] = np.stack([np.broadcast_to(value, first.image.shape) for value in values])
+    return replace(first.updated(maps), origin=(np.arange(len(frames)), *first.indices))

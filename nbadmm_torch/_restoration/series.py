@@ -1,6 +1,7 @@
-"""Screen, calibrate, call a layer, check: for one series of frames that share their estimates.
+"""The steps of a restoration: screen the pixels, calibrate the noise, run a layer, and check the result.
 
-A lone image is a series of one, and an image without `view_axis` has one view.
+They are taken for one series: the images along `time_axis`, which share their estimates. A lone image is a
+series of one. Each image is a sequence of frames, one for each view, and without `view_axis` it has one view.
 """
 
 from collections.abc import Sequence
@@ -10,60 +11,88 @@ from typing import NamedTuple
 import numpy as np
 
 from nbadmm_torch._psf.inspection import note_haze
-from nbadmm_torch._restoration.check import warnings_about
+from nbadmm_torch._restoration.check import write_warnings
 from nbadmm_torch._restoration.frame import Frame
-from nbadmm_torch._restoration.pixels.screening import screen
-from nbadmm_torch._restoration.settings import Progress, Settings, progress_of_step
-from nbadmm_torch._restoration.solving.layers import CLASSICAL
+from nbadmm_torch._restoration.noise.calibration import Calibration
+from nbadmm_torch._restoration.pixels.screening import screen_and_calibrate
+from nbadmm_torch._restoration.settings import ProgressCallback, Settings, progress_of_step
+from nbadmm_torch._restoration.solving.layers import CLASSICAL, choose_layer_name
 from nbadmm_torch._restoration.solving.solver import Piece, Solver
 from nbadmm_torch._restoration.solving.tiles import restore_frame
 
 
 class Outcome(NamedTuple):
+    """The result for one image."""
+
     views: Sequence[Frame]  # With the estimates filled in.
     piece: Piece
     regulariser: str
 
 
 def restore_series(
-    series: Sequence[Sequence[Frame]], settings: Settings, number: int, progress: Progress
+    series: Sequence[Sequence[Frame]], settings: Settings, number: int, progress: ProgressCallback
 ) -> tuple[list[Outcome], list[str]]:
-    """The outcome of each image, and the warnings. Series with another `number` get other random numbers."""
-    notes, count = list[str](), len(series[0])
-    flat = [view for views in series for view in _with_mean_exposure(views)]
-    frames, calibration = screen(flat, settings, notes)
+    """Return the outcome of each image, and the warnings. `number` seeds the bootstrap of this series."""
+    notes: list[str] = []
+    view_count = len(series[0])
+    all_views = [view for views in series for view in _set_mean_exposure(views)]
+    frames, calibration = screen_and_calibrate(all_views, settings, notes)
     if calibration is None:
-        return [Outcome(views, Piece.blank(views, settings), "none") for views in series], []
-    frames, notes = [frame.updated(calibration.estimates) for frame in frames], [*notes, *calibration.notes]
-    series = [frames[start : start + count] for start in range(0, len(frames), count)]
-    solvers = [Solver.of(views, calibration, settings) for views in series]
+        return [Outcome(views, Piece.zeros(views, settings), "none") for views in series], []
+    notes += calibration.notes
+    frames = [frame.updated(calibration.estimates) for frame in frames]
+    series = [frames[start : start + view_count] for start in range(0, len(frames), view_count)]
+    solvers = [Solver.for_image(views, calibration, settings) for views in series]
 
-    # The frame of median brightness stands for the series. In each frame, τ still follows the noise.
-    lit = [(solver, views) for solver, views in zip(solvers, series, strict=True) if solver]
-    typical, views = sorted(lit, key=lambda pair: pair[0].caller.statistics.level.item())[len(lit) // 2]
-    tau = usual_tau = typical.caller.default_tau(typical.blend.first)
-    if typical.blend.first in CLASSICAL and "tau" not in settings.given:  # A trained layer sets its own.
-        tau *= typical.searched_strength(views)
-    if settings.blur and settings.ndim == 3:
-        sample = calibration.counts_of([views[0].sample()], settings.dtype)
-        light = sample.light()[0].sum((1, 2)) / sample.observed[0].sum((1, 2)).clip(1)
-        note_haze(settings.blur.psfs[0, 0].numpy(), settings.upsample * len(views[0].image), light, notes)
+    # The image of median brightness sets τ for the series. In each image, τ still follows the noise.
+    observed = [(solver, views) for solver, views in zip(solvers, series, strict=True) if solver]
+    observed.sort(key=lambda pair: pair[0].runner.mean_count)
+    typical_solver, typical_views = observed[len(observed) // 2]
+    layer_name = choose_layer_name(settings)
+    reference_tau = typical_solver.runner.default_tau()
+    tau = reference_tau
+    if layer_name in CLASSICAL and "tau" not in settings.given:  # A trained layer needs no search.
+        tau *= typical_solver.search_strength(typical_views)
+    _note_shallow_psf(typical_views[0], calibration, settings, notes)
 
     outcomes = []
     for time, (solver, views) in enumerate(zip(solvers, series, strict=True)):
         if "tau" not in settings.given:
             views = [replace(view, tau=tau * view.mean_exposure) for view in views]
-        step, seed = progress_of_step(progress, time, len(series)), number * len(series) + time
-        solver = solver and solver._replace(blend=typical.blend, usual_tau=usual_tau, seed=seed)
-        piece = restore_frame(solver, views, step) if solver else Piece.blank(views, settings)
-        outcomes.append(Outcome(views, piece, typical.blend.in_words(piece.diagnosis.deep)))
+        step = progress_of_step(progress, time, len(series))
+        if solver is None:
+            piece = Piece.zeros(views, settings)
+        else:
+            solver = solver._replace(reference_tau=reference_tau, seed=number * len(series) + time)
+            piece = restore_frame(solver, views, step)
+        views = [replace(view, read_noise=calibration.read_noise_of(view)) for view in views]
+        outcomes.append(Outcome(views, piece, layer_name))
         step(1.0)
     diagnoses = [outcome.piece.diagnosis for outcome in outcomes]
-    return outcomes, notes + warnings_about(diagnoses, bool(settings.blur), calibration.has_noise)
+    return outcomes, notes + write_warnings(diagnoses, settings.psf is not None, calibration.has_noise)
 
 
-def _with_mean_exposure(views: Sequence[Frame]) -> list[Frame]:
-    samples = [view.sample() if np.ndim(view.exposure) else view for view in views]
-    seen = (np.asarray(x.exposure)[x.observed() if np.ndim(x.exposure) else True] for x in samples)
-    exposures = [own.mean(dtype=float) for own in seen if own.any()]
-    return [replace(view, mean_exposure=float(np.mean(exposures or 1.0))) for view in views]
+def _set_mean_exposure(views: Sequence[Frame]) -> list[Frame]:
+    """Return the views of one image with `mean_exposure` set to the mean over their observed pixels."""
+    means = []
+    for view in views:
+        exposure = np.asarray(view.exposure) if np.ndim(view.exposure) == 0 else _sample_exposure(view)
+        if exposure.any():
+            means.append(exposure.mean(dtype=float))
+    mean_exposure = float(np.mean(means)) if means else 1.0
+    return [replace(view, mean_exposure=mean_exposure) for view in views]
+
+
+def _sample_exposure(frame: Frame) -> np.ndarray:
+    """Return the exposure map's values at a sample of the observed pixels."""
+    sample = frame.load_sample()
+    return np.asarray(sample.exposure)[sample.observed()]
+
+
+def _note_shallow_psf(frame: Frame, calibration: Calibration, settings: Settings, notes: list[str]) -> None:
+    """Add a note if a volume has haze from further away than its PSF reaches."""
+    if settings.psf is None or settings.ndim != 3:
+        return
+    sample = calibration.to_counts([frame.load_sample()], settings.dtype)
+    light_by_plane = sample.light()[0].sum((1, 2)) / sample.observed[0].sum((1, 2)).clip(1)
+    note_haze(settings.psf.psfs[0, 0].numpy(), settings.upsample * len(frame.image), light_by_plane, notes)

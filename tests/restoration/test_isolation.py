@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def test_it_builds_no_module_and_never_touches_the_global_generator(monkeypatch):
-    layers._shipped.cache_clear()
+    layers._build_layer.cache_clear()
     monkeypatch.setattr(torch, "set_rng_state", None)  # Rewinding would repeat another thread's draws.
     state, expected = torch.get_rng_state(), nb.restore(measured(), PSF).image
     assert torch.equal(state, torch.get_rng_state())
@@ -38,7 +38,7 @@ def test_a_layer_as_regulariser_brings_its_boundary_and_spacing():
 def test_a_default_device_is_no_obstacle(psf):
     counts = measured().numpy()
     expected = nb.restore(counts, psf).image
-    layers._shipped.cache_clear()
+    layers._build_layer.cache_clear()
     with torch.device("meta"):
         np.testing.assert_array_equal(nb.restore(counts, psf).image, expected)
 
@@ -67,8 +67,8 @@ def test_float64_never_meets_the_device(monkeypatch, psf):
         there[found["counts"]] = True
         return found
 
-    followed, original = {}, layers._arrays
-    monkeypatch.setattr(layers, "_arrays", arguments)
+    followed, original = {}, layers._to_tensors
+    monkeypatch.setattr(layers, "_to_tensors", arguments)
     monkeypatch.setattr(torch.Tensor, "cpu", cpu)
     with Follow():
         nb.restore(measured(), psf)

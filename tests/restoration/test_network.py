@@ -18,16 +18,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def forbid_networks(monkeypatch):
-    layers._shipped.cache_clear()
+    layers._build_layer.cache_clear()
     monkeypatch.setattr(nb.NBADMM, "pretrained", None)
 
 
 @pytest.mark.parametrize("psf", [PSF, None])
-def test_the_deep_model_is_named_when_used_and_can_be_forced(psf):
+def test_the_arguments_alone_choose_the_model(psf):
     counts = measured(psf=psf, **SIZE)
-    assert "deep" in nb.restore(counts, psf).regulariser
+    default, general = (nb.restore(counts, psf, regulariser=name) for name in ("auto", "general"))
+    assert default.regulariser == "general"
+    assert torch.equal(default.image, general.image)
     forced = nb.restore(counts, psf, regulariser="deep", gain=1, offset=0, r=10)
-    assert forced.regulariser == "1 deep"
+    assert forced.regulariser == "deep"
     torch.testing.assert_close(forced.image, nb.NBADMM.pretrained(psf, 10, "deep")(counts), atol=0.02, rtol=0)
 
 

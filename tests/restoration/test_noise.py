@@ -181,5 +181,4 @@ def test_a_grid_of_one_pixel_spots_is_not_noise(apart, height, sky):
 
 def test_read_noise_is_measured_under_a_given_offset():
     found = calibrate([Frame(camera(MEAN / 10), offset=100.0)], Settings(2, given=frozenset({"offset"})))
-    assert found.estimates == {"gain": pytest.approx(2.3, rel=0.1), "r": math.inf}
-    assert found.read_variance == pytest.approx((3 / 2.3) ** 2, rel=0.25)
+    assert found.estimates == pytest.approx({"gain": 2.3, "r": math.inf, "read_noise": 3}, rel=0.1)

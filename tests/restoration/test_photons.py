@@ -34,7 +34,7 @@ def mean():
         sky = scenes.sky(seed)
         result, galaxy = restored(sky), np.s_[20:41, 20:41]
         frames.append(photometry(result.image, sky.truth, seed))
-        assert result.regulariser == "1 general"
+        assert result.regulariser == "general"
         assert np.abs(result.image - sky.truth)[galaxy].sum() < 0.2 * sky.truth[galaxy].sum()  # Not in lumps.
     return Photometry(*np.mean(frames, 0))
 

@@ -49,7 +49,7 @@ def test_reported_values_reproduce_the_image_without_touching_global_random_stat
     stack = np.stack([counts, counts * 3 + 7], -1)
     state = torch.get_rng_state()
     first = nb.restore(stack, psf, channel_axis=-1)
-    values = {name: getattr(first, name) for name in ("r", "tau", "alpha", "gain", "offset")}
+    values = {name: getattr(first, name) for name in ("r", "tau", "alpha", "gain", "offset", "read_noise")}
     np.testing.assert_array_equal(nb.restore(stack, psf, channel_axis=-1, **values).image, first.image)
     assert first.gain.shape == (1, 1, 2)
     assert torch.equal(state, torch.get_rng_state())

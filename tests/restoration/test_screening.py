@@ -12,7 +12,7 @@ from scipy import ndimage
 import nbadmm_torch as nb
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.pixels import screening
-from nbadmm_torch._restoration.settings import Blur, Settings
+from nbadmm_torch._restoration.settings import FramePSF, Settings
 from tests.scenes import PSF, measured, scene
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -27,8 +27,8 @@ def camera(photons, offset=100):
 
 def masked(image, psf=None, **maps):
     """The pixels that screening takes away."""
-    psfs, notes = None if psf is None else Blur(torch.as_tensor(psf)[None, None], None, 1), []
-    (frame,), _ = screening.screen(
+    psfs, notes = None if psf is None else FramePSF(torch.as_tensor(psf)[None, None], None, 1), []
+    (frame,), _ = screening.screen_and_calibrate(
         [Frame(image, **maps)], Settings(image.ndim, psfs, given=frozenset(maps)), notes
     )
     gone = ~np.broadcast_to(np.asarray(frame.mask), image.shape)

@@ -114,9 +114,3 @@ def test_a_psf_that_is_too_shallow_for_a_hazy_stack_is_reported(planes, warned):
 def test_a_psf_that_its_window_cuts_off_is_reported(psf, warned):
     found = nb.restore(counts_of(np.full((32, 32), 9.0)), psf, regulariser="learned")
     assert any("cut off" in note for note in found.notes) == warned
-
-
-@pytest.mark.parametrize(("shape", "upsample"), [((9, 9), 10**6), ((9, 9, 9), 11), ((9000, 9000), 16)])
-def test_an_absurd_upsample_is_refused_at_once(shape, upsample):
-    with pytest.raises(ValueError, match="upsample"):
-        nb.restore(np.broadcast_to(1.0, shape), ndim=len(shape), upsample=upsample)

@@ -57,11 +57,11 @@ def panels_of(image: np.ndarray, result: "nb.Restoration[np.ndarray]", alike: bo
         stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
         return in_memory(stack[*(size // 2 for size in stack.shape[:-2]), stride, stride]).astype(float)
 
-    fields = image, result.fitted, result.gain, result.offset, result.r
-    measured, fitted, gain, offset, r = (plane(np.broadcast_to(x, image.shape)) for x in fields)
+    fields = image, result.fitted, result.gain, result.offset, result.r, result.read_noise
+    measured, fitted, gain, offset, r, read_noise = (plane(np.broadcast_to(x, image.shape)) for x in fields)
     scene = plane(result.image)
     mean = ((fitted - offset) / gain).clip(1e-3)
-    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r)
+    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r + (read_noise / gain) ** 2)
     low, high = np.percentile(scene, [0, 99.9])
     limits = (low, high) if alike else tuple(np.nanpercentile(measured, [0, 99.9]))
     return [
@@ -77,7 +77,7 @@ def estimates_in_words(record: Record) -> str:
     found = {
         name: np.asarray(record[name])[solved]
         for name in ("regulariser", *_ESTIMATES)
-        if record[name] != "map"
+        if record[name] not in ("map", None)
     }
     blends = [blend.removeprefix("1 ") for blend in np.unique(found.pop("regulariser"))]
     kinds = sorted({word for blend in blends for word in blend.split() if word.isalpha()})

@@ -1,1 +1,5 @@
-"""Measuring the noise, and converting between an image's units and counts."""
+"""Measuring the noise of an image.
+
+`blocks` cuts the image into blocks and transforms them. `curve` makes the photon transfer curve of those
+blocks, and `model` fits the noise to that curve. `calibration` joins these steps, and converts to `counts`.
+"""

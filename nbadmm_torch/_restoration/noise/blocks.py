@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from nbadmm_torch._arrays.parts import even_runs
+from nbadmm_torch._arrays.parts import spread_runs
 
 SIDE = 8
 DCT = fft.dct(np.eye(SIDE), axis=0, norm="ortho")
@@ -27,7 +27,7 @@ def blocks_of(planes: np.ndarray, stride: int = SIDE) -> np.ndarray:
     """Of shape (blocks, 8, 8). Every flip and rotation of the planes gives the same blocks."""
     if min(planes.shape[-2:]) < SIDE:
         return np.empty((0, SIDE, SIDE), planes.dtype)
-    rows, columns = (even_runs(size, SIDE, (size - SIDE) // stride + 1)[:, 0] for size in planes.shape[-2:])
+    rows, columns = (spread_runs(size, SIDE, (size - SIDE) // stride + 1)[:, 0] for size in planes.shape[-2:])
     windows = sliding_window_view(planes, (SIDE, SIDE), (-2, -1))
     return windows[..., rows[:, None], columns, :, :].reshape(-1, SIDE, SIDE)
 

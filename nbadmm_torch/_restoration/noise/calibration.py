@@ -7,86 +7,116 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbadmm_torch._arrays.parts import Map
-from nbadmm_torch._restoration.frame import SAMPLE_PIXELS, Frame, stacked
+from nbadmm_torch._restoration.frame import SAMPLE_PIXELS, Frame, stack_frames
 from nbadmm_torch._restoration.noise.blocks import SIDE, Spectra, blocks_of, stride_for, without_pattern
 from nbadmm_torch._restoration.noise.correlation import Correlation
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.noise.curve import Curve, curve_of
 from nbadmm_torch._restoration.noise.model import Known, Noise, fit_noise, fits_plain_counts
+from nbadmm_torch._restoration.noise.variance_map import VarianceSplit, split_variance
 from nbadmm_torch._restoration.pixels.saturation import saturation_of
 from nbadmm_torch._restoration.settings import Settings
 
 _MOST_FRAMES = 16  # Of a series, to measure the noise on.
 _ROUND_OFF = 0.01  # Counts.
+_DEEPEST_READ_NOISE = 8.0  # Standard deviations below the offset.
 _LARGE_EXPOSURE = 1e3  # A mean exposure that costs the scene three of the seven digits of float32.
 
 
 @dataclass(frozen=True)
 class Calibration:
-    estimates: dict[str, float]  # Those of gain, offset and r that were not given.
-    saturation: float
+    """What was found out about the detector and the noise of a series."""
+
+    estimates: dict[str, float]  # The fields of a `Frame` that were estimated.
+    variance_split: VarianceSplit | None  # If a variance was given.
+    saturation: float  # In the image's units.
     correlation: Correlation
-    read_variance: float  # In counts.
-    # Read noise lowers a fitted offset. If that passes zero in Poisson counts that only noise takes below
-    # zero, then zero is darkness. These are the counts between the two: a part of `read_variance`.
-    counts_below_zero: float
-    lowest_count: float  # Anything lower is a faulty pixel.
+    lowest_count: float  # A lower count is a faulty pixel, unless its read noise explains it.
     has_noise: bool
     notes: tuple[str, ...]
 
-    def counts_of(self, frames: Sequence[Frame], dtype: type[np.floating]) -> Counts:
-        """Of the views of one scene, or of the same part of each."""
-        views = stacked([frame.in_memory() for frame in frames]).updated(self.estimates)
-        values = views.counts()
-        observed = views.observed() & (values >= self.lowest_count)
-        return Counts(
-            np.where(observed, values - self.counts_below_zero, 0).astype(dtype),
-            observed,
-            saturated=observed & (views.image >= self.saturation),
-            background=np.asarray(views.background / views.gain, dtype),
-            exposure=np.asarray(views.exposure / views.mean_exposure, dtype),
-            r=np.asarray(views.r, dtype),
-            read_variance=self.read_variance,
-            correlation=self.correlation,
-            indices=views.indices[1:],
-        )
+    def read_noise_of(self, frame: Frame) -> Map:
+        """Return the read noise of a frame that has its estimates, in the image's units."""
+        if self.variance_split is None:
+            return frame.read_noise
+        return self.variance_split.read_noise_of(frame)
 
-    def dark_level(self, frame: Frame) -> Map:
-        """The value of a pixel with no counts."""
-        return 0.0 if self.counts_below_zero else frame.offset
+    def to_counts(self, views: Sequence[Frame], dtype: type[np.floating]) -> Counts:
+        """Return the views of one scene, or the same part of each, as counts of shape (views, *detector)."""
+        frame = stack_frames([view.load() for view in views]).updated(self.estimates)
+        values = frame.above_offset() / frame.gain
+        read_noise = np.nan_to_num(self.read_noise_of(frame) / frame.gain, posinf=0.0)
+        observed = frame.observed() & ~_is_far_below_offset(values, read_noise, self.lowest_count)
+        return Counts(
+            values=np.where(observed, values, 0).astype(dtype),
+            observed=observed,
+            saturated=observed & (frame.image >= self.saturation),
+            background=np.asarray(frame.background / frame.gain, dtype),
+            exposure=np.asarray(frame.exposure / frame.mean_exposure, dtype),
+            r=np.asarray(frame.r, dtype),
+            read_variance=np.asarray(read_noise**2, dtype),
+            correlation=self.correlation,
+            indices=frame.indices[1:],
+        )
 
 
 def calibrate(frames: Sequence[Frame], settings: Settings) -> Calibration | None:
-    """One calibration for all the frames, or `None` if not one pixel was observed."""
-    if (sample := _sample(frames)) is None:
+    """Return one calibration for all the frames, or `None` if not one pixel was observed."""
+    sample = _sample(frames)
+    if sample is None:
         return None
     saturation, notes = saturation_of(frames, sample, settings.saturation)
     valid = sample.observed() & (sample.image < saturation)
-    if np.ndim(sample.gain) and "offset" not in settings.given:
-        notes.append("an offset cannot be estimated under a map of gain; it is taken as 0")
     curve, noise, doubt = _measured_noise(sample, valid, saturation, settings)
-    notes += [doubt] if doubt else []
+    variance_split = None
+    if "variance" in settings.given:
+        gain, variance_split = split_variance(sample, valid, "gain" in settings.given)
+        estimates = {} if "gain" in settings.given else {"gain": gain}
+    else:
+        estimates = {name: value for name, value in noise._asdict().items() if name not in settings.given}
+        if "read_noise" not in settings.given:
+            estimates |= _estimate_read_noise(sample.updated(estimates), valid, curve, noise)
+        if np.ndim(sample.gain) and "offset" not in settings.given:
+            notes.append("an offset cannot be estimated under a map of gain; it is taken as 0")
+        if doubt:
+            notes.append(doubt)
     if curve.correlated:
         notes.append(
             "the noise is correlated between neighbouring pixels, by {:.2g} down and {:.2g} across; that is "
             "allowed for, but faint, broad features may be noise".format(*curve.correlation)
         )
-    estimates = {name: value for name, value in noise._asdict().items() if name not in settings.given}
     sample = sample.updated(estimates)
-    counts = sample.counts()[valid]
-    lowest, low = np.quantile(counts, [1e-3, 0.1]).tolist() if counts.min() < 0 else (0.0, 0.0)
+    counts = sample.above_offset() / sample.gain
+    lowest, low = np.quantile(counts[valid], [1e-3, 0.1]).tolist()
     lowest_count = min(2 * lowest, lowest - 1.5 * (low - lowest), 0.0) - _ROUND_OFF
-    if lost := np.mean(counts < lowest_count):
+    read_noise = variance_split.read_noise_of(sample) if variance_split else sample.read_noise
+    if lost := _is_far_below_offset(counts, read_noise / sample.gain, lowest_count)[valid].mean():
         notes.append(f"{lost:.3%} of the pixels lie far below the offset; they are treated as unobserved")
-    below_zero = _counts_below_zero(sample, valid)
-    if np.max(sample.mean_exposure) > _LARGE_EXPOSURE and not below_zero and np.any(sample.offset):
+    if np.max(sample.mean_exposure) > _LARGE_EXPOSURE and np.any(sample.offset):
         notes.append(
             "the result is the scene per unit of exposure, plus the offset, which may swamp its digits; "
             "subtract the offset first and give offset=0, or divide the exposure by its mean"
         )
-    read_variance = below_zero + (_excess_variance(curve, noise) if lowest < -_ROUND_OFF else 0.0)
-    facts = saturation, curve.correlation, read_variance, below_zero, lowest_count, len(curve.mean) > 0
-    return Calibration(estimates, *facts, tuple(notes))
+    has_noise = len(curve.mean) > 0
+    return Calibration(
+        estimates, variance_split, saturation, curve.correlation, lowest_count, has_noise, tuple(notes)
+    )
+
+
+def _is_far_below_offset(counts: np.ndarray, read_noise: Map, lowest_count: float) -> np.ndarray:
+    """Return where a count is lower than both the other counts and its own read noise make plausible."""
+    return counts < np.minimum(lowest_count, -_DEEPEST_READ_NOISE * read_noise)
+
+
+def _estimate_read_noise(sample: Frame, valid: np.ndarray, curve: Curve, noise: Noise) -> dict[str, float]:
+    """Return the read noise in the image's units, and a new offset if read noise explains a negative one."""
+    counts = (sample.above_offset() / sample.gain)[valid]
+    read_variance = _excess_variance(curve, noise) if np.quantile(counts, 1e-3) < -_ROUND_OFF else 0.0
+    estimates = {}
+    if below_zero := _counts_below_zero(sample, valid):
+        read_variance += below_zero
+        estimates["offset"] = 0.0
+    return estimates | {"read_noise": float(np.median(sample.gain)) * read_variance**0.5}
 
 
 def _sample(frames: Sequence[Frame]) -> Frame | None:
@@ -95,12 +125,12 @@ def _sample(frames: Sequence[Frame]) -> Frame | None:
     samples = []
     for stretch in np.array_split(np.arange(len(frames)), count):
         for time in np.roll(stretch, len(stretch) // 2):  # From the middle on, past blank frames.
-            if (sample := frames[time].sample()).observed().any():
+            if (sample := frames[time].load_sample()).observed().any():
                 samples.append(sample)
                 break
             if frames[time].observed().any():
                 raise ValueError("image has no observed pixel: all that were examined are NaN or masked")
-    return stacked(samples) if samples else None
+    return stack_frames(samples) if samples else None
 
 
 def _measured_noise(
@@ -136,9 +166,13 @@ def _measured_noise(
         detail = blocks
     known = Known(given.get("gain"), given.get("offset"), given.get("r", 0) / pattern or None, highest_offset)
     spectra = Spectra.of(blocks, detail, usable, stride)
-    curve = curve_of(spectra, differences=repeats is not None)
+    read_noise = np.broadcast_to(
+        sample.read_noise / (sample.gain if np.ndim(sample.gain) else 1), sample.image.shape
+    )
+    read_variance = float(np.square(read_noise[sample.observed()]).mean())
+    curve = curve_of(spectra, differences=repeats is not None)._replace(read_variance=read_variance)
     if curve.correlated and not curve.is_speckle and repeats is None:
-        white = curve_of(spectra, white=True)  # A bright, smooth scene has the spectrum of correlated noise.
+        white = curve_of(spectra, white=True)._replace(read_variance=read_variance)
         curve = white if fits_plain_counts(white, pixels, known) else curve
     noise, doubt = fit_noise(curve, pixels, known)
     return curve, noise._replace(r=noise.r * pattern), doubt

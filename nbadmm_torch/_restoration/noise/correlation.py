@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import fft
 
+from nbadmm_torch._ops.correlation import LAG_POWER, correlation_area
 from nbadmm_torch._restoration.noise.blocks import DCT, HIGH, LOW, MIDDLE, ORDER, SIDE, Spectra, band
 
 UNEVEN_SPREAD = 0.72  # See `Spectra.spreads`. From here on, blocks differ by more than noise explains.
@@ -15,7 +17,6 @@ _EMPTY_SHARE = 0.55  # Of pixels at their block's minimum, from which a frame is
 _STEEPEST_TEXTURE = 6.0  # The roll-off that no even texture, such as grass, has been seen to reach.
 _DARK_ROLL_OFF = 0.3  # The least share of the typical roll-off that the darkest blocks must show.
 
-_LAG_POWER = 1.7  # Correlation falls as ρ^(lag^1.7). A Gaussian has 2, but measured noise reaches further.
 _TEXTURE_SLOPE = 2.5  # A scene's spectrum falls as this power of the frequency.
 _FITTED = ORDER >= 3  # Lower frequencies choose the flat blocks, so they are biased.
 _WEAKEST_CORRELATION = 0.15  # Texture mimics up to 0.1.
@@ -32,7 +33,7 @@ _FLAT_QUANTILE, _FLAT_BY_CHANCE = 0.08, 0.64  # A quantile of the high band, and
 
 
 def _at_lags(correlation: float, lags: np.ndarray) -> np.ndarray:
-    return correlation ** (np.abs(lags) ** _LAG_POWER)
+    return correlation ** (np.abs(lags) ** LAG_POWER)
 
 
 # The energy of each cosine along an axis, in noise of unit variance with each of the correlations.
@@ -60,9 +61,9 @@ class Correlation(NamedTuple):
 
     def area(self) -> float:
         """How many times more a wide sum of pixels varies than it would under white noise."""
-        return float(np.prod([_at_lags(own, np.arange(-SIDE, SIDE + 1)).sum() for own in self]))
+        return correlation_area(torch.tensor(self, dtype=torch.float64, device="cpu")).item()
 
-    def normal(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    def draw_normal(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Standard normal noise with this correlation."""
         noise = rng.standard_normal(shape)
         if not any(self):

@@ -21,6 +21,7 @@ class Curve(NamedTuple):
     correlation: Correlation = Correlation()
     squared_contrast: float = np.inf  # Variance over squared mean in the flattest blocks, if all is speckle.
     is_speckle: bool = False
+    read_variance: float = 0.0  # The part of the variance that is known to be read noise.
 
     @property
     def correlated(self) -> bool:

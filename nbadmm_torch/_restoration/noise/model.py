@@ -142,7 +142,10 @@ def _fits(curve: Curve, gain: float | None, offsets: np.ndarray, phi: float | No
     numbers = np.tile([gain or 0.0, phi or 0.0], (len(offsets), 1))
     if any(free) and len(offsets):
         weight = 1 / np.hypot(curve.error, _MODEL_ERROR)
-        design, rest = terms[..., free] * weight[:, None], (1 - terms @ numbers[0]) * weight
+        design, rest = (
+            terms[..., free] * weight[:, None],
+            (1 - curve.read_variance / curve.variance - terms @ numbers[0]) * weight,
+        )
         norms = np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
         numbers[:, free] = (np.linalg.pinv(design / norms) @ rest[..., None])[..., 0] / norms[:, 0]
         numbers[:, 1] = numbers[:, 1].clip(0)
@@ -171,6 +174,7 @@ def _speckle(curve: Curve, gain: float | None, offset: float) -> _Model:
 
 def _z_scores(curve: Curve, ratio: np.ndarray) -> np.ndarray:
     """From the `ratio` of a model's variance to each bin's."""
+    ratio = ratio + curve.read_variance / curve.variance
     ratio = np.where(curve.is_upper_bound, ratio.clip(1), ratio.clip(1e-3))
     return np.log(ratio) / np.hypot(curve.error, _MODEL_ERROR)
 

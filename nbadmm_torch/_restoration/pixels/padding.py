@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from nbadmm_torch._arrays.parts import even_runs
+from nbadmm_torch._arrays.parts import spread_runs
 from nbadmm_torch._restoration.frame import Frame
 
 _PIXELS_READ = 1 << 15  # Along each axis of a frame.
@@ -43,9 +43,9 @@ def _profiles(frame: Frame) -> Iterator[np.ndarray]:
     """What follows a zero, on lines that cross the whole frame in each direction."""
     shape = frame.image.shape
     stride = math.ceil((math.prod(shape) / _PIXELS_READ) ** (1 / (len(shape) - 1)))
-    across = [even_runs(size, 1, size // stride + 2)[:, 0] for size in shape]
+    across = [spread_runs(size, 1, size // stride + 2)[:, 0] for size in shape]
     for axis in (axis for axis, size in enumerate(shape) if size > _PROFILE):
-        part = frame.part((*across[:axis], np.arange(shape[axis]), *across[axis + 1 :])).in_memory()
+        part = frame.part((*across[:axis], np.arange(shape[axis]), *across[axis + 1 :])).load()
         if part.image.all():
             continue
         lines = np.moveaxis(np.where(part.observed(), part.image, np.nan), axis, -1)

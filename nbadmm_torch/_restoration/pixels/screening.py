@@ -25,7 +25,7 @@ _MOST_LAZY_FRAMES = 16  # Of a series, to read for its borders.
 _SHARP_PSF = 0.5  # The peak of a PSF under which an edge can be as sharp as that of padding.
 
 
-def screen(
+def screen_and_calibrate(
     frames: Sequence[Frame], settings: Settings, notes: list[str]
 ) -> tuple[Sequence[Frame], Calibration | None]:
     """The masked frames and their noise. Spikes are judged against it, and it is then measured again."""
@@ -41,11 +41,11 @@ def _mask_padding(frames: Sequence[Frame], settings: Settings, notes: list[str])
     if (fringe := padding_fringe(frames[::stride])) is None:
         return frames
     masked, _ = _masked(frames, partial(find_padding, fringe))
-    if not settings.blur or settings.blur.sharpest().max() > _SHARP_PSF:
+    if not settings.psf or settings.psf.sharpest_point_image().max() > _SHARP_PSF:
         if (calibration := calibrate(masked, settings)) is None:
             return frames
         # Among whole numbers of photons from zero up, zero can be darkness.
-        sample = masked[0].updated(calibration.estimates).sample()
+        sample = masked[0].updated(calibration.estimates).load_sample()
         counts = (sample.image / sample.gain)[sample.observed()]
         if np.max(sample.offset) <= 0 and np.abs(counts - counts.round()).sum() <= 0.05 * len(counts):
             return frames
@@ -60,15 +60,18 @@ def _mask_spikes(
     frames: Sequence[Frame], calibration: Calibration, settings: Settings, notes: list[str]
 ) -> Sequence[Frame]:
     """The same sequence, if it has no spikes."""
-    limits, blurred = steepness_limits(settings.blur and settings.blur.sharpest()), bool(settings.blur)
+    limits, blurred = (
+        steepness_limits(settings.psf and settings.psf.sharpest_point_image()),
+        bool(settings.psf),
+    )
 
     def find(part: Frame) -> np.ndarray:
-        return find_spikes(calibration.counts_of([part], np.float32), limits, blurred)[0]
+        return find_spikes(calibration.to_counts([part], np.float32), limits, blurred)[0]
 
     (masked, count), lazy = _masked(frames, find), is_lazy(frames[0].image)
     if count or lazy:
-        sample = frames[len(frames) // 2].sample()
-        if not blurred and has_sharp_detail(calibration.counts_of([sample], np.float32), limits):
+        sample = frames[len(frames) // 2].load_sample()
+        if not blurred and has_sharp_detail(calibration.to_counts([sample], np.float32), limits):
             return frames
         count = int(find(sample).sum()) if lazy else count  # Only the sample is read for the warning.
     if count:
@@ -86,12 +89,14 @@ def _masked(frames: Sequence[Frame], find: Finder) -> tuple[Sequence[Frame], int
     tiling = Tiling(shape, _PART[-len(shape) :], _MARGIN[-len(shape) :])
 
     def within(part: Frame, kept: Window) -> np.ndarray:
-        return find(part.in_memory())[kept]
+        return find(part.load())[kept]
 
     for frame in frames:
         if lazy:
             task = require("dask", "dask").delayed(within)
-            found = tiling.lazily((task(frame.part(tile.read), tile.kept) for tile in tiling.tiles), bool)
+            found = tiling.assemble_lazily(
+                (task(frame.part(tile.read), tile.kept) for tile in tiling.tiles), bool
+            )
         else:
             found = np.empty(shape, bool)
             for read, kept, place in tiling.tiles:

@@ -80,7 +80,7 @@ def find_spikes(counts: Counts, limits: np.ndarray, blurred: bool) -> np.ndarray
     which, side = ((near > 0) & (near < 2 * hit) & ((near > hit / 2) | (near > _RIM_FALL * far))).nonzero()
     *planes, y, x = (index[which] for index in at)
     rim = (*planes, y + _AROUND[side, 0], x + _AROUND[side, 1])
-    shared = counts.at(rim).half_deviance(light[rim], level[which]) > _SHARES_A_HIT
+    shared = counts.select(rim).half_deviance(light[rim], level[which]) > _SHARES_A_HIT
     spikes[tuple(index[shared] for index in rim)] = True
     return spikes
 
@@ -119,7 +119,7 @@ def _too_steep(
     """Whether a pixel is too high for the neighbours under some stencil, even if they are low by chance."""
     around = _patches(light)[at].reshape(-1, len(_STENCILS))
     lowest, incomplete = np.fmin.reduce(around, 1), np.isnan(around).astype(np.float32) @ _STENCILS > 0
-    noise = _noise(counts.at(at), lowest)
+    noise = _noise(counts.select(at), lowest)
     floors = np.minimum(lowest + _LOWEST_OF_A_PATCH * noise, level)  # Under any star.
     besides = np.where(incomplete, np.inf, np.nan_to_num(around) @ _STENCILS)
     besides += (wing_weight - 1) * (besides - (floors + 2 * noise)[:, None]).clip(0)
@@ -127,7 +127,12 @@ def _too_steep(
 
     which, stencil = (light[at][:, None] > bounds).nonzero()
     at = tuple(index[which] for index in at)
-    pixels, value, bound, beside = counts.at(at), light[at], bounds[which, stencil], besides[which, stencil]
+    pixels, value, bound, beside = (
+        counts.select(at),
+        light[at],
+        bounds[which, stencil],
+        besides[which, stencil],
+    )
     floor, weights = np.minimum(floors[which], beside), np.square(_STENCILS.T[stencil])
     if counts.exposure.ndim:  # Less exposed neighbours say less.
         others = _patches(counts.exposure, 0.0)[at].reshape(weights.shape)

@@ -7,18 +7,26 @@ from scipy import ndimage
 
 from nbadmm_torch._restoration.noise.counts import Counts
 
-_STEEPEST_RESOLVED = 3.75  # A pixel of a resolved scene, over the mean of its neighbours.
+_STEEPEST_RESOLVED = 3.75  # The most that a pixel of a resolved scene has, over the mean of its neighbours.
+_UNSEEN_COUNTS = 3  # Neighbours that recorded nothing may still have expected this many counts together.
+_FEWEST_NEIGHBOURS = 3
 _BEYOND_NOISE = 25.0  # A half deviance of about seven standard deviations.
 
 
-def without_unresolved(counts: Counts) -> Counts:
-    """Hide the pixels that, in every view, stand far higher above their neighbours than noise explains."""
+def hide_unresolved_points(counts: Counts) -> Counts:
+    """Return the counts without the pixels that, in every view, stand far above their neighbours."""
     neighbours = np.ones((1,) + (3,) * (counts.values.ndim - 1))
     neighbours.flat[neighbours.size // 2] = 0
-    light, observed = counts.light(), counts.observed
-    fields = counts.exposure * light.clip(0), counts.exposure * observed
-    total, exposure = (ndimage.correlate(x, neighbours, float, mode="constant") for x in fields)
-    bound = _STEEPEST_RESOLVED * (total + 3) / exposure.clip(1e-8)
-    points = (light > bound) & (exposure >= 3 * counts.exposure)
-    points[points.copy()] = counts.at(points).half_deviance(light[points], bound[points]) > _BEYOND_NOISE
-    return replace(counts, values=counts.values * ~points.all(0), observed=observed & ~points.all(0))
+
+    def sum_neighbours(field: np.ndarray) -> np.ndarray:
+        return ndimage.correlate(field, neighbours, float, mode="constant")
+
+    light = counts.light()
+    nearby_counts = sum_neighbours(counts.exposure * light.clip(0))
+    nearby_exposure = sum_neighbours(counts.exposure * counts.observed)
+    bound = _STEEPEST_RESOLVED * (nearby_counts + _UNSEEN_COUNTS) / nearby_exposure.clip(1e-8)
+    steep = (light > bound) & (nearby_exposure >= _FEWEST_NEIGHBOURS * counts.exposure)
+    is_point = np.zeros_like(steep)
+    is_point[steep] = counts.select(steep).half_deviance(light[steep], bound[steep]) > _BEYOND_NOISE
+    shown = ~is_point.all(0)
+    return replace(counts, values=counts.values * shown, observed=counts.observed & shown)

@@ -1,1 +1,1 @@
-"""Calling layers on a frame, whole or in tiles."""
+"""Running a layer on a frame, whole or in tiles."""

@@ -12,44 +12,62 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from nbadmm_torch._arrays.parts import coarser
+from nbadmm_torch._arrays.parts import sum_blocks
 from nbadmm_torch._ops.blur import blur
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.settings import Settings
+from nbadmm_torch._restoration.solving.layers import Fit
 
-_SEED = 0x626F6F74  # Not one that people simulate with.
+_SEED = 0x626F6F74  # Not a seed that people simulate with.
 _LESS_SMOOTHING = 0.25  # The τ of the known scene, over that of the result.
-_HIDDEN = 0.03  # Of the background's noise. Sources that faint are lost, so an empty place is not certain.
+# Light that is added to the known scene, as a share of the background's noise. Sources that faint are lost,
+# so the flux in an empty place is not certain.
+_UNDETECTED_LIGHT = 0.03
 _LONGEST_SHIFT = 2  # Pixels of the detector, within a plane.
 
 
-def errors(
-    restore: Callable[[Counts, float], np.ndarray], counts: Counts, settings: Settings, seed: list[int]
+def simulate_errors(
+    fit_counts: Callable[[Counts, float], Fit], counts: Counts, settings: Settings, seed: list[int]
 ) -> Iterator[np.ndarray]:
-    """As many plausible errors of the scene as were asked for. `restore` takes counts and a factor on τ."""
+    """Yield `settings.bootstrap` plausible errors of the scene, in counts and with the scene's shape.
+
+    `fit_counts` restores any counts, given a factor on τ.
+    """
     if not settings.bootstrap:
         return
-    known, n, rng = restore(counts, _LESS_SMOOTHING), settings.upsample, np.random.default_rng([_SEED, *seed])
-    known = known + _HIDDEN * float(counts.variance(counts.background).mean()) ** 0.5 / n**known.ndim
-    psf, wraps = settings.blur and settings.blur.at(counts.indices), settings.geometry.boundary == "periodic"
+    random = np.random.default_rng([_SEED, *seed])
+    background_noise = float(counts.variance(counts.background).mean()) ** 0.5
+    known = fit_counts(counts, _LESS_SMOOTHING).scene
+    known = known + _UNDETECTED_LIGHT * background_noise / settings.upsample**settings.ndim
+    longest_shift = _LONGEST_SHIFT * settings.upsample
+    mode = "grid-wrap" if settings.boundary == "periodic" else "reflect"
     for index in range(settings.bootstrap):
-        shift = np.r_[[0] * (known.ndim - 2), rng.integers(-_LONGEST_SHIFT * n, _LONGEST_SHIFT * n + 1, 2)]
-        scene = ndimage.shift(known, shift, order=0, mode=(mode := "grid-wrap" if wraps else "reflect"))
-        views = np.broadcast_to(scene, (len(counts.values), *scene.shape))
-        blurred = blur(views, psf, boundary="periodic" if wraps else "open", ndim=known.ndim).numpy()
-        mean = counts.mean(np.stack([coarser(view, n) for view in blurred])).clip(0)
-        error = restore(_simulated(counts, mean, rng), 1.0) - scene
+        shift = np.zeros(settings.ndim, int)
+        shift[-2:] = random.integers(-longest_shift, longest_shift + 1, 2)
+        scene = ndimage.shift(known, shift, order=0, mode=mode)
+        simulated = _draw_counts(counts, _expected_counts(scene, counts, settings), random)
+        error = fit_counts(simulated, 1.0).scene - scene
         yield (-1) ** index * ndimage.shift(error, -shift, order=0, mode=mode)
 
 
-def _simulated(counts: Counts, mean: np.ndarray, rng: np.random.Generator) -> Counts:
-    """Counts with this mean and the noise of the real ones. What was saturated stays a lower bound."""
-    normal, r = counts.correlation.normal(mean.shape, rng), counts.r.clip(max=1e12)
-    if any(counts.correlation):  # Log-normal, which like speckle is never negative.
+def _expected_counts(scene: np.ndarray, counts: Counts, settings: Settings) -> np.ndarray:
+    """Return the mean counts that `scene` would give in place of `counts`, of shape (views, *detector)."""
+    psf = settings.psf and settings.psf.for_part(counts.indices)
+    views = np.broadcast_to(scene, (len(counts.values), *scene.shape))
+    blurred = blur(views, psf, boundary=settings.boundary, ndim=settings.ndim).numpy()
+    return counts.mean(np.stack([sum_blocks(view, settings.upsample) for view in blurred])).clip(0)
+
+
+def _draw_counts(counts: Counts, mean: np.ndarray, random: np.random.Generator) -> Counts:
+    """Return random counts with this mean and the noise of `counts`. Saturated ones stay lower bounds."""
+    normal = counts.correlation.draw_normal(mean.shape, random)
+    if any(counts.correlation):  # The noise is log-normal, which like speckle is never negative.
         level = (mean + counts.read_variance).clip(1e-6).astype(float)
-        spread = np.sqrt(np.log1p(counts.variance(mean) / level**2))
-        values = mean + level * np.expm1(spread * normal - spread**2 / 2)
+        log_deviation = np.sqrt(np.log1p(counts.variance(mean) / level**2))
+        values = mean + level * np.expm1(log_deviation * normal - log_deviation**2 / 2)
     else:
-        values = rng.poisson(mean * rng.gamma(r, 1 / r, mean.shape)) + counts.read_variance**0.5 * normal
+        r = counts.r.clip(max=1e12)
+        photons = random.poisson(mean * random.gamma(r, 1 / r, mean.shape))
+        values = photons + np.sqrt(counts.read_variance) * normal
     values = np.where(counts.saturated, np.minimum(values, counts.values), values)
     return replace(counts, values=(values * counts.observed).astype(counts.values.dtype))

@@ -1,4 +1,4 @@
-"""Everything that was decided for a frame, and restoring that frame or a tile of it."""
+"""Restoring a frame or one tile of it, once everything has been decided for that frame."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,91 +6,128 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbadmm_torch._arrays.parts import Map, Window, coarser, finer, finer_window
-from nbadmm_torch._restoration.check import Diagnosis, diagnose
+from nbadmm_torch._arrays.parts import Map, Window, repeat_pixels, scale_window, sum_blocks
+from nbadmm_torch._restoration.check import Diagnosis, find_missed_source, sum_residuals
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.noise.calibration import Calibration
 from nbadmm_torch._restoration.noise.counts import Counts
-from nbadmm_torch._restoration.noise.sky import Sky
-from nbadmm_torch._restoration.pixels.unresolved import without_unresolved
-from nbadmm_torch._restoration.settings import Progress, Settings
-from nbadmm_torch._restoration.solving import bootstrap
-from nbadmm_torch._restoration.solving.blend import Blend
-from nbadmm_torch._restoration.solving.layers import WITH_SKY, Caller, Fit
-from nbadmm_torch._restoration.solving.search import best_strength, busiest_patch
+from nbadmm_torch._restoration.pixels.unresolved import hide_unresolved_points
+from nbadmm_torch._restoration.settings import ProgressCallback, Settings
+from nbadmm_torch._restoration.solving.bootstrap import simulate_errors
+from nbadmm_torch._restoration.solving.layers import Fit, LayerRunner
+from nbadmm_torch._restoration.solving.search import find_busiest_patch, search_strength
 
 
 class Piece(NamedTuple):
     """The result for a frame or a tile, in the image's units."""
 
-    scenes: np.ndarray  # The restored scene, and then its bootstrap replicates.
-    fitted: np.ndarray  # For each view.
+    scenes: np.ndarray  # The restored scene and then its replicates, of shape (1 + bootstrap, *scene).
+    fitted: np.ndarray  # The expected measurement, of shape (views, *detector).
     diagnosis: Diagnosis
 
     @staticmethod
-    def blank(views: Sequence[Frame], settings: Settings) -> "Piece":
-        image, scene = views[0].image, [settings.upsample * size for size in views[0].image.shape]
-        scenes = np.zeros_like(image, settings.dtype, shape=(1 + settings.bootstrap, *scene))
-        return Piece(scenes, np.zeros_like(scenes, shape=(len(views), *image.shape)), Diagnosis())
+    def zeros(views: Sequence[Frame], settings: Settings) -> "Piece":
+        """Return a result of zeros for a whole frame. It is lazy if the frame is."""
+        image = views[0].image
+        scene_shape = [settings.upsample * size for size in image.shape]
+        scenes = np.zeros_like(image, settings.dtype, shape=(1 + settings.bootstrap, *scene_shape))
+        fitted = np.zeros_like(scenes, shape=(len(views), *image.shape))
+        return Piece(scenes, fitted, Diagnosis())
 
 
 class Solver(NamedTuple):
-    caller: Caller
+    """All that the tiles of one image share."""
+
+    runner: LayerRunner
     calibration: Calibration
-    sky: Sky
-    blend: Blend
-    usual_tau: float = 1.0  # The first layer's default for the whole series, to which a frame's τ refers.
-    seed: int = 0
+    reference_tau: float = 1.0  # The layer's default τ for the whole series, to which a frame's τ refers.
+    seed: int = 0  # Of the bootstrap.
+
+    @property
+    def settings(self) -> Settings:
+        return self.runner.settings
 
     @staticmethod
-    def of(views: Sequence[Frame], calibration: Calibration, settings: Settings) -> "Solver | None":
-        """`None` for a frame in which nothing was observed."""
-        sample = calibration.counts_of([view.sample() for view in views], settings.dtype)
+    def for_image(views: Sequence[Frame], calibration: Calibration, settings: Settings) -> "Solver | None":
+        """Return the solver for the views of one image, or `None` if nothing in them was observed."""
+        sample = calibration.to_counts([view.load_sample() for view in views], settings.dtype)
         if not sample.observed.any():
             return None
-        sky, blur = Sky(views[0].image.shape), settings.blur
-        even = blur and (blur.weights is None or np.allclose(blur.weights.sum(0), 1, atol=1e-3))
-        if even and settings.regulariser in WITH_SKY and "background" not in settings.given:
-            sky = sky.fitted_to(sample)
-        sample = sky.subtracted_from(sample)[0] if blur else without_unresolved(sample)
-        return Solver(caller := Caller.of(sample, settings), calibration, sky, Blend.of(sample, caller))
+        return Solver(LayerRunner.for_sample(_counts_for_layer(sample, settings), settings), calibration)
 
-    def searched_strength(self, views: Sequence[Frame]) -> float:
-        """The factor on a classical layer's default τ that suits a patch of the frame."""
-        patch, settings = busiest_patch(views[0]), self.caller.settings
+    def search_strength(self, views: Sequence[Frame]) -> float:
+        """Return the factor on a classical layer's default τ that suits a patch of the frame."""
+        settings = self.settings
+        patch = find_busiest_patch(views[0])
         if tuple(map(len, patch)) != views[0].image.shape:  # A part does not wrap around.
-            settings = settings._replace(geometry=settings.geometry._replace(boundary="open"))
-        counts = self.calibration.counts_of([view.part(patch) for view in views], settings.dtype)
-        counts = self.sky.subtracted_from(counts)[0] if settings.blur else without_unresolved(counts)
-        return best_strength(self.caller._replace(settings=settings), self.blend.first, counts)
+            settings = settings._replace(boundary="open")
+        counts = self.calibration.to_counts([view.part(patch) for view in views], settings.dtype)
+        return search_strength(self.runner._replace(settings=settings), _counts_for_layer(counts, settings))
 
-    def restore(self, views: Sequence[Frame], kept: Window, progress: Progress = lambda _: None) -> Piece:
-        """Restore a frame or a tile, and keep the part `kept`."""
-        views = [view.in_memory() for view in views]
-        settings, first = self.caller.settings, views[0]
-        counts, sky = self.sky.subtracted_from(self.calibration.counts_of(views, settings.dtype))
-        strength, n = first.tau / (self.usual_tau * first.mean_exposure), settings.upsample
-        run = partial(self._fit, first.alpha, strength)
-        scene, fitted, iterations, converged, deep, _ = run(counts, 1.0)
-        found = diagnose(counts, fitted, coarser(scene, n), settings.blur and settings.blur.sharpest(), kept)
-        diagnosis = Diagnosis(*found, iterations, converged, deep)
-        scenes, seed = [scene], [self.seed, *(index[0] for index in counts.indices)]
-        for error in bootstrap.errors(lambda *given: run(*given).scene, counts, settings, seed):
-            scenes.append(scene + error)
+    def restore(
+        self, views: Sequence[Frame], kept: Window, progress: ProgressCallback = lambda _: None
+    ) -> Piece:
+        """Restore a frame or a tile, and return the result within the window `kept`."""
+        settings = self.settings
+        views = [view.load() for view in views]
+        counts = self.calibration.to_counts(views, settings.dtype)
+        strength = views[0].tau / (self.reference_tau * views[0].mean_exposure)
+        fit_counts = partial(self._fit, strength, views[0].alpha)
+        fit = fit_counts(counts, 1.0)
+
+        scenes = [fit.scene]
+        seed = [self.seed, *(index[0] for index in counts.indices)]
+        for error in simulate_errors(fit_counts, counts, settings, seed):
+            scenes.append(fit.scene + error)
             progress(len(scenes) / (1 + settings.bootstrap))
-        # A finer grid shares out the sky and the offset, as it does all light.
-        unit, dark = first.gain / first.mean_exposure, self.calibration.dark_level
-        floor = finer((unit * sky + dark(first)) / n**settings.ndim, n)
-        images = [(x * finer(unit, n) + floor)[finer_window(kept, n)].astype(settings.dtype) for x in scenes]
-        means = [(x * v.gain + dark(v))[kept] for x, v in zip(fitted, views, strict=True)]
-        return Piece(np.stack(images), np.stack(means, dtype=settings.dtype), diagnosis)
 
-    def _fit(self, alpha: float, strength: Map, counts: Counts, factor: float) -> Fit:
-        blur, n = self.caller.settings.blur, self.caller.settings.upsample
-        resolved = counts if blur else without_unresolved(counts)
-        fit = self.blend.run(self.caller, resolved, factor * strength, alpha)
-        # The share of each pixel that is left as it is.
-        own = np.maximum((counts.observed != resolved.observed).any(0), self.blend.share_of_counts(counts))
-        light = finer(own * counts.light().mean(0) / n**own.ndim, n)
-        scene = light + finer(1 - own, n) * fit.scene.reshape(light.shape)
-        return fit._replace(scene=scene, fitted=own * counts.values + (1 - own) * fit.fitted)
+        scene_window = scale_window(kept, settings.upsample)
+        images = [self._scene_in_image_units(scene, views)[scene_window] for scene in scenes]
+        fitted = [
+            np.where(view.blank, view.image, mean * view.gain + view.offset)[kept]
+            for mean, view in zip(fit.fitted, views, strict=True)
+        ]
+        return Piece(
+            scenes=np.stack(images, dtype=settings.dtype),
+            fitted=np.stack(fitted, dtype=settings.dtype),
+            diagnosis=self._diagnose(counts, fit, kept),
+        )
+
+    def _fit(self, strength: Map, alpha: float | None, counts: Counts, tau_factor: float) -> Fit:
+        """Return the layer's fit, in which the points that were hidden from the layer keep their counts."""
+        upsample = self.settings.upsample
+        shown = _counts_for_layer(counts, self.settings)
+        fit = self.runner.run(shown, tau_factor * strength, alpha)
+        hidden = (counts.observed != shown.observed).any(0)
+        light = repeat_pixels(counts.light().mean(0) / upsample**hidden.ndim, upsample)
+        return fit._replace(
+            scene=np.where(repeat_pixels(hidden, upsample), light, fit.scene.reshape(light.shape)),
+            fitted=np.where(hidden, counts.values, fit.fitted),
+        )
+
+    def _scene_in_image_units(self, scene: np.ndarray, views: Sequence[Frame]) -> np.ndarray:
+        """Return a scene in the units of the first view. A finer grid shares out each pixel's offset."""
+        first = views[0]
+        subpixels = self.settings.upsample**self.settings.ndim
+        on_scene_grid = partial(repeat_pixels, factor=self.settings.upsample)
+        image = scene * on_scene_grid(first.gain / first.mean_exposure)
+        image = image + on_scene_grid(first.offset / subpixels)
+        if not all(np.any(view.blank) for view in views):
+            return image
+        blank = np.stack([np.asarray(view.blank) for view in views]).all(0)
+        return np.where(on_scene_grid(blank), on_scene_grid(first.image / subpixels), image)
+
+    def _diagnose(self, counts: Counts, fit: Fit, kept: Window) -> Diagnosis:
+        """Return how well the fit explains the counts within `kept`."""
+        point_image = self.settings.psf and self.settings.psf.sharpest_point_image()
+        return Diagnosis(
+            sums=sum_residuals(counts, fit.fitted, sum_blocks(fit.scene, self.settings.upsample), kept),
+            missed_source=find_missed_source(counts, fit.fitted, point_image, kept),
+            iterations=fit.iterations,
+            converged=fit.converged,
+        )
+
+
+def _counts_for_layer(counts: Counts, settings: Settings) -> Counts:
+    """Return the counts that the layer is to see. Without a PSF, it would smooth unresolved points away."""
+    return counts if settings.psf else hide_unresolved_points(counts)
