@@ -34,12 +34,16 @@ def read(tmp_path):
         " ,X0,X1,X2\n1,5,2.5,1200\n2,7,0,-3\n",
         " \tLabel\tX0\tX1\tX2\n1\tcell\t5\t2.5\t1200\n2\tcell\t7\t0\t-3\n",
         " ,X0,X1,X2,Note\nno.,adu,adu,adu,-\n1.0,5,2.5,1200,good\n2.0,7,0,-3,good\n",
+        "X10,X8,X9\n1200,5,2.5\n-3,7,0\n",
         "X0,X1,X2\n5,2.5,1200\n7,0,-3\n",
         ",0,1,2\n0,5,2.5,1200\n1,7,0,-3\n",
         '"V1" "V2" "V3"\n"1" 5 2.5 1200\n"2" 7 0 -3\n',
         "Cell 4; raw,,\nExposure,100,\n,,\n5,2.5,1200\n7,0,-3\nEnd of export\n",
         "Exported on 3 May 2024 at 10\n5 2.5 1200\n7 0 -3\n",
         "Y0,5,2.5,1200\nY1,7,0,-3\n",
+        "Row 1,5,2.5,1 200\nRow 2,7,0,-3\n",
+        "5,0 2,5 1200,0\n7,0 0,0 -3,0\n",
+        "5,0;2,5;1 200,0\n7,0;0,0;-3,0\n",
         ",,,\n,5,2.5,1200\n,7,0,-3\n",
     ],
 )
@@ -194,3 +198,19 @@ def test_a_tiny_matrix_is_an_image_only_when_it_is_named(tmp_path, shape):
 def test_full_width_digits(tmp_path):
     (tmp_path / "a.csv").write_text("１．５,2\n3,４\n", encoding="utf-8")
     assert read_image(tmp_path / "a.csv").data.tolist() == [[1.5, 2], [3, 4]]
+
+
+def test_commas_that_could_be_decimal_marks_or_separators(read):
+    text = "123,5 567,5\n234,5 678,5\n"
+    with pytest.raises(FileError, match=r"line 1: .* could be decimal marks or separators; .* --decimal"):
+        read(text)
+    assert_array_equal(read(text, decimal=","), np.loadtxt(text.replace(",", ".").splitlines()))
+    assert_array_equal(read(text, decimal="."), [[123, 5567, 5], [234, 5678, 5]])
+
+
+@pytest.mark.parametrize(
+    ("title", "encoding"),
+    [("細胞の画像", "shift_jis"), ("细胞图像", "gbk"), ("Клетка", "cp1251"), ("Intensité", "mac_roman")],
+)
+def test_titles_in_other_code_pages(read, title, encoding):
+    assert_array_equal(read(f"{title}\n5,2.5,1200\n7,0,-3\n", encoding), MATRIX)

@@ -91,8 +91,20 @@ def _without_labels(path: Path, rows: list[Row], above: list[Row]) -> tuple[list
     pixels = [i for i, _ in dropwhile(lambda item: not any(item[1]), kept)]
     if not pixels:
         raise NotAnImage(path, "holds no matrix of numbers")
-    headings = [[cells[i] for i in pixels] for cells in headings if pixels[-1] < len(cells) <= width + 1]
+    headings = [cells for cells in headings if pixels[-1] < len(cells) <= width + 1]
+    if headings:
+        pixels = _order_by_heading(pixels, headings[0])
+    headings = [[cells[i] for i in pixels] for cells in headings]
     return [Row(line, [cells[i] for i in pixels]) for line, cells in rows], headings
+
+
+def _order_by_heading(columns: list[int], headings: list[str]) -> list[int]:
+    """Return `columns` by number if they are headed X0, X1 and so on: a program may have sorted X10 first."""
+    matches = [re.fullmatch(r"([^\W\d]+)(\d+)", headings[column]) for column in columns]
+    numbered = {int(match[2]): column for match, column in zip(matches, columns, strict=True) if match}
+    if len(numbered) < len(columns) or len({match[1] for match in matches if match}) > 1:
+        return columns
+    return [numbered[number] for number in sorted(numbered)]
 
 
 def _numbers_the_columns(path: Path, rows: list[Row]) -> bool:

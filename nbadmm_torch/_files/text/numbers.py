@@ -13,6 +13,7 @@ MISSING = frozenset(["", "nan", "na", "n/a", "#n/a", "null", "none"])
 _NUMBER = re.compile(r"[-+−]?((?=[.,]?\d)[\d.,'’\s]+(e[-+−]?\d+)?|inf(inity)?)", re.IGNORECASE)
 # 1,234 and 1.234 can each be read in two ways. No other spelling can.
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_TWO_NUMBERS = re.compile(r"\d+ \d{3}")  # Thousands, or the decimals of one number and the start of the next.
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'’\s]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -30,6 +31,19 @@ def is_number(cell: str) -> bool:
 
 def is_label(cell: str) -> bool:
     return not is_number(cell) and cell.lower() not in MISSING
+
+
+def check_commas_separate(path: Path, rows: list[Row]) -> None:
+    """Refuse rows that were split at commas if those could be decimal marks, as in `1,5 200,5 300,5`."""
+    spaced = [row for row in rows if len(row.cells) > 2 and all(map(_TWO_NUMBERS.fullmatch, row.cells[1:-1]))]
+    spaced = [row for row in spaced if " " not in row.cells[-1]]
+    if 2 * len(spaced) > len(rows):
+        line, cells = spaced[0]
+        raise FileError(
+            path,
+            f"line {line}: in {','.join(cells[:3])!r} the commas could be decimal marks or separators; "
+            "give the decimal mark with --decimal , or --decimal .",
+        )
 
 
 def decimal_mark(path: Path, rows: list[Row], delimiter: str) -> str:
