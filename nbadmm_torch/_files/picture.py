@@ -12,9 +12,16 @@ import numpy as np
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU, Header, ImageHDU
 
-# Lower-case spellings of the units that files use: of length in micrometres, and of time in seconds.
-_POWERS = {"": 0, "d": -1, "deci": -1, "c": -2, "centi": -2, "m": -3, "milli": -3}
-_POWERS |= {"u": -6, "μ": -6, "micro": -6, "n": -9, "nano": -9, "p": -12, "pico": -12}
+# The prefixes of units, as a symbol and as a word, and their powers of ten. Symbols keep their case.
+_PREFIXES = (
+    ("y", "yocto", -24), ("z", "zepto", -21), ("a", "atto", -18), ("f", "femto", -15), ("p", "pico", -12),
+    ("n", "nano", -9), ("u", "micro", -6), ("μ", "micro", -6), ("m", "milli", -3), ("c", "centi", -2),
+    ("d", "deci", -1), ("", "", 0), ("da", "deca", 1), ("h", "hecto", 2), ("k", "kilo", 3), ("M", "mega", 6),
+    ("G", "giga", 9), ("T", "tera", 12), ("P", "peta", 15), ("E", "exa", 18), ("Z", "zetta", 21),
+    ("Y", "yotta", 24),
+)  # fmt: skip
+_POWERS = {prefix: power for symbol, word, power in _PREFIXES for prefix in (symbol, word)}
+# The spellings of the units that files use: of length in micrometres, and of time in seconds.
 MICROMETRES = {p + name: 10.0 ** (n + 6) for p, n in _POWERS.items() for name in ("m", "meter", "metre")}
 MICROMETRES |= {"micron": 1, "å": 1e-4, "angstrom": 1e-4, "ångström": 1e-4, "in": 25400, "inch": 25400}
 SECONDS = {p + name: 10.0**n for p, n in _POWERS.items() for name in ("s", "sec", "second")}
@@ -145,15 +152,33 @@ def name_axes(letters: str) -> str:
     return "".join(a if a in "TZCSYX" and a not in letters[i + 1 :] else "Q" for i, a in enumerate(letters))
 
 
-def measure(value: str | float | None, unit: object, units: Mapping[str, float]) -> float | None:
-    """`value` converted by the table `units`, or None unless it is a positive number in a known unit."""
+def convert(value: str | float | None, unit: object, units: Mapping[str, float]) -> float | None:
+    """Return `value` converted by the table `units`, or None unless it is a finite number in a known unit.
+
+    Case tells Mm from mm. A spelling that means nothing as it stands, such as NM, is read in lower case.
+
+    >>> [convert(-2, unit, SECONDS) for unit in ("ms", "Ms", "MS", "Minutes", "frames")]
+    [-0.002, -2000000.0, -0.002, -120.0, None]
+    """
     name = re.sub(r"\\u([\dA-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(unit))  # ImageJ's escapes.
-    name = unicodedata.normalize("NFKC", name).strip().lower()
-    try:
-        size = float(value or 0) * units[name.removesuffix("s") if len(name) > 3 else name]
-    except (KeyError, TypeError, ValueError):
+    name = unicodedata.normalize("NFKC", name).strip()
+    if name not in units:
+        name = name.lower()
+    if len(name) > 3:
+        name = name.removesuffix("s")
+    if value is None or name not in units:
         return None
-    return size if 0 < size < np.inf else None
+    try:
+        converted = float(value) * units[name]
+    except (TypeError, ValueError):
+        return None
+    return converted if np.isfinite(converted) else None
+
+
+def measure(value: str | float | None, unit: object, units: Mapping[str, float]) -> float | None:
+    """Return a size or an interval as `convert` does, or None unless it is positive."""
+    size = convert(value, unit, units)
+    return size if size is not None and size > 0 else None
 
 
 def grey_planes(picture: Picture) -> np.ndarray:

@@ -115,3 +115,77 @@ def test_a_missing_extra_is_named(store, tmp_path, monkeypatch):
         read_image(store)
     with pytest.raises(FileError, match=r"\[instruments\]"):
         write_image(tmp_path / "b.zarr", Picture(STACK, "TCYX"))
+
+
+def space(unit, names="yx"):
+    return [{"name": name, "type": "space"} | ({"unit": unit} if unit else {}) for name in names]
+
+
+def write_version_6(path, data, systems, transformation, common=(), **options):
+    group = zarr.open_group(path, mode="w")
+    stored = group.create_array("0", shape=data.shape, dtype=data.dtype, **options)
+    stored[...] = data
+    multiscale = {
+        "coordinateSystems": [{"name": name, "axes": axes} for name, axes in systems.items()],
+        "datasets": [{"path": "0", "coordinateTransformations": [transformation]}],
+        "coordinateTransformations": list(common),
+    }
+    group.attrs["ome"] = {"version": "0.6", "multiscales": [multiscale]}
+
+
+SCALE = {"type": "scale", "scale": [0.25, 0.5]}
+TO_OWN = {"input": {"path": "0"}, "output": {"name": "own"}}
+SEQUENCE = {"type": "sequence", "transformations": [SCALE, {"type": "translation", "translation": [7, 9]}]}
+TO_OTHER = {"type": "scale", "scale": [4, 4], "input": {"name": "own"}, "output": {"name": "other"}}
+
+
+@pytest.mark.parametrize(
+    ("own_axes", "transformation", "sizes"),
+    [
+        (space("micrometer"), SCALE | TO_OWN, [0.25, 0.5]),
+        (space("micrometer"), SCALE | {"input": "0", "output": "own"}, [0.25, 0.5]),
+        (space("micrometer"), SEQUENCE | TO_OWN, [0.25, 0.5]),
+        (space("micrometer"), {"type": "identity"} | TO_OWN, [1, 1]),
+        (space("nanometer", "ji"), {"type": "scale", "scale": [-250, 500]} | TO_OWN, [0.25, 0.5]),
+        (space(None), SCALE | TO_OWN, [1000, 2000]),
+    ],
+)
+def test_version_0_6(tmp_path, own_axes, transformation, sizes):
+    systems = {"first": space("meter"), "own": own_axes, "other": space("millimeter")}
+    write_version_6(tmp_path / "a.zarr", STACK[0, 0], systems, transformation, [TO_OTHER])
+    picture = read_image(tmp_path / "a.zarr")
+    assert_array_equal(picture.data, STACK[0, 0])
+    assert picture.pixel_size == pytest.approx(dict(zip("YX", sizes, strict=True)))
+
+
+def test_version_0_6_with_time_and_channels(tmp_path):
+    axes = [{"name": "time", "type": "time", "unit": "millisecond"}, {"name": "dye", "type": "channel"}]
+    scale = {"type": "scale", "scale": [20, 1, 0.25, 0.5]}
+    write_version_6(tmp_path / "a.zarr", STACK, {"own": axes + space("micrometer")}, scale | TO_OWN)
+    picture = read_image(tmp_path / "a.zarr")
+    assert (picture.axes, picture.frame_interval) == ("TCYX", pytest.approx(0.02))
+    write_version_6(tmp_path / "b.zarr", STACK, {"own": space("micrometer")}, SCALE | TO_OWN)
+    with pytest.raises(FileError, match="does not name each of the 4 axes"):
+        read_image(tmp_path / "b.zarr")
+
+
+@pytest.mark.parametrize("fill", [0, 100, np.nan])
+@pytest.mark.parametrize("layout", [{"zarr_format": 2}, {}, {"shards": (12, 16)}], ids=["2", "3", "shards"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_chunks_that_were_never_written(tmp_path, monkeypatch, fill, layout, lazy):
+    monkeypatch.setattr("nbadmm_torch._files.lazy._LAZY_FROM", 10)
+    group = zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=layout.get("zarr_format", 3))
+    options = {"shards": layout.get("shards"), "config": {"write_empty_chunks": True}}
+    stored = group.create_array("0", shape=(11, 16), dtype="f4", chunks=(4, 8), fill_value=fill, **options)
+    expected = np.full((11, 16), fill, "f4")
+    expected[:4] = STACK[0, 0, :4]
+    expected[0, 0] = 0
+    stored[:8] = expected[:8]  # The second row of chunks is written, with nothing but the fill value.
+    group.attrs["multiscales"] = [{"axes": space(None), "datasets": [{"path": "0"}]}]
+    with open_images(tmp_path / "a.zarr", lazy=lazy) as (image,):
+        picture = image.read()
+    assert_array_equal(picture.data, expected)
+    if fill == 0:
+        assert picture.mask is None
+    else:
+        assert_array_equal(picture.mask, np.indices((11, 16))[0] < 8)

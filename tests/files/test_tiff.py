@@ -282,3 +282,29 @@ def test_writing_copies_no_stack(out):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < stack.nbytes / 8
+
+
+@pytest.mark.parametrize("stamps", [[-5.0, -3.0, -1.0, 1.0], [-8.0, -6.0, -4.0, -2.0], [-2.0, 0.0, 2.0, 4.0]])
+def test_negative_time_stamps(tmp_path, stamps):
+    metadata = {"axes": "TYX", "Plane": {"DeltaT": stamps}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", np.ones((4, 8, 9), "u2"), metadata=metadata)
+    write_image(tmp_path / "b.ome.tif", read_image(tmp_path / "a.ome.tif"))
+    for name in ("a.ome.tif", "b.ome.tif"):
+        picture = read_image(tmp_path / name)
+        assert (picture.frame_interval, list(picture.frame_times)) == (2, stamps)
+
+
+@pytest.mark.parametrize(
+    ("length", "micrometres", "time", "seconds"),
+    [("Mm", 1e12, "Ms", 1e6), ("mm", 1e3, "ms", 1e-3), ("Pm", 1e21, "ks", 1e3), ("NM", 1e-3, "Sec", 1)],
+)
+def test_units_keep_their_case(tmp_path, length, micrometres, time, seconds):
+    metadata = {
+        "PhysicalSizeX": 1,
+        "PhysicalSizeXUnit": length,
+        "TimeIncrement": 1,
+        "TimeIncrementUnit": time,
+    }
+    tifffile.imwrite(tmp_path / "a.ome.tif", np.ones((2, 8, 9), "u2"), metadata=metadata | {"axes": "TYX"})
+    picture = read_image(tmp_path / "a.ome.tif")
+    assert (picture.pixel_size["X"], picture.frame_interval) == pytest.approx((micrometres, seconds))

@@ -14,8 +14,9 @@ from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._atomic import is_store
 from nbadmm_torch._extras import require
 from nbadmm_torch._files.errors import FileError, need
-from nbadmm_torch._files.lazy import EXTRA, SYNCHRONOUS, pixels
-from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure, name_axes
+from nbadmm_torch._files.instruments.ome_zarr_axes import read_axes
+from nbadmm_torch._files.lazy import EXTRA, SYNCHRONOUS, Window, pixels
+from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure
 from nbadmm_torch._files.source import Entry, Source
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _VERSION = "0.5"
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+_TRANSFORMATIONS = "coordinateTransformations"
 _CHUNK = 512  # Along Y and X.
 
 
@@ -63,7 +65,8 @@ def _multiscale_groups(group: "Group", folder: Path) -> "Iterator[Group]":
     if "multiscales" in _metadata(group):
         yield group
     elif hasattr(group, "group_keys"):  # That method would warn of other files, such as METADATA.ome.xml.
-        children = filter(is_store, folder.iterdir())
+        # A scene keeps its displacement fields in a folder of their own, laid out as images are.
+        children = [path for path in folder.iterdir() if is_store(path) and path.name != _TRANSFORMATIONS]
         for child in sorted(children, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(9), path.name)):
             yield from _multiscale_groups(cast("Group", group[child.name]), child)
 
@@ -76,20 +79,14 @@ def _name(group: "Group") -> str:
 def _read(source: Source, group: "Group") -> Picture:
     metadata = _metadata(group)
     multiscale = metadata["multiscales"][0]
-    finest = multiscale["datasets"][0]
-    stored = cast("Array", group[finest["path"]])
-    # Before version 0.4 an axis was only a name, and before 0.3 all five were implied.
-    declared = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
-    letters = name_axes("".join(_letter(axis) for axis in declared))
-    scale = np.ones(stored.ndim)
-    for level in (finest, multiscale):
-        for transform in level.get("coordinateTransformations") or ():
-            scale *= transform.get("scale", 1)
-    steps = {a: (step, axis.get("unit")) for a, step, axis in zip(letters, scale, declared, strict=True)}
+    stored = cast("Array", group[multiscale["datasets"][0]["path"]])
+    axes = read_axes(source.path, multiscale, stored.ndim)
+    letters = "".join(axis.letter for axis in axes)
+    steps = {axis.letter: (axis.step, axis.unit) for axis in axes}
     channels = (metadata.get("omero") or {}).get("channels", [])
     chunks = dict(enumerate(stored.chunks))
     data = pixels(source, letters, stored.shape, stored.dtype, lambda at: np.asarray(stored[at]), chunks)
-    return Picture(data, letters, flavour="ome").calibrated(
+    return Picture(data, letters, flavour="ome", mask=_find_written(source, letters, stored)).calibrated(
         {axis: measure(*steps[axis], MICROMETRES) for axis in "ZYX" if axis in steps},
         measure(*steps["T"], SECONDS) if "T" in steps else None,
         [channel.get("label") or "" for channel in channels],
@@ -97,9 +94,32 @@ def _read(source: Source, group: "Group") -> Picture:
     )
 
 
-def _letter(axis: dict[str, str]) -> str:
-    name = axis["name"].upper()
-    return {"time": "T", "channel": "C"}.get(axis.get("type", ""), name if name in tuple("TCZYX") else "Q")
+def _find_written(source: Source, letters: str, stored: "Array") -> np.ndarray | None:
+    """Return False at the pixels of chunks that were never written, or `None` if all pixels are observed.
+
+    Zarr leaves out chunks that hold only the fill value. If that is 0, they may well be measured darkness.
+    """
+    if not stored.fill_value:
+        return None
+    # A chunk is absent if its values follow the fill value. This also finds those that a shard lacks.
+    zarr = require("zarr", EXTRA)
+    metadata = stored.metadata.to_dict() | {"fill_value": stored.dtype.type(0).item()}
+    zero_filled = zarr.Array(zarr.AsyncArray(metadata, stored.store_path))
+    written = (
+        zero_filled[tuple(slice(None, None, side) for side in stored.chunks)] != 0
+    )  # One for each chunk.
+    doubtful = np.nonzero(~written)
+    if len(doubtful[0]):
+        corners = tuple(numbers * side for numbers, side in zip(doubtful, stored.chunks, strict=True))
+        written[doubtful] = np.asarray(stored.vindex[corners]) == 0
+    if written.all():
+        return None
+
+    def read(window: Window) -> np.ndarray:
+        spans = zip(window, stored.chunks, strict=True)
+        return written[np.ix_(*(np.arange(span.start, span.stop) // side for span, side in spans))]
+
+    return pixels(source, letters, stored.shape, bool, read)
 
 
 def _new_store(draft: Path) -> "Group":

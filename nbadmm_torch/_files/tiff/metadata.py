@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from nbadmm_torch._files.errors import warn
-from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure
+from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, convert, measure
 from nbadmm_torch._files.tiff.series import Image
 
 _TAG_UNITS = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}  # Micrometres, by ResolutionUnit: inch, cm, mm and µm.
@@ -90,7 +90,11 @@ def _from_ome(picture: Picture, pixels: Element) -> Picture:
     }
     interval = measure(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"), SECONDS)
     firsts = sorted(pixels.iterfind("{*}Plane[@TheZ='0'][@TheC='0']"), key=lambda p: int(p.get("TheT", 0)))
-    times = [measure(p.get("DeltaT"), p.get("DeltaTUnit", "s"), SECONDS) or 0.0 for p in firsts]
+    # Time stamps count from any event, such as a stimulus, so they may be negative.
+    stamps = [convert(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"), SECONDS) for plane in firsts]
+    if stamps and stamps[0] is None:  # Some writers leave out a first stamp of 0.
+        stamps[0] = 0.0
+    times = [np.nan if stamp is None else stamp for stamp in stamps]
     channels = pixels.findall("{*}Channel")
     names, rgba = ([channel.get(key, "") for channel in channels] for key in ("Name", "Color"))
     colours = [f"{int(colour) >> 8 & 0xFFFFFF:06X}" for colour in rgba if colour.lstrip("-").isdecimal()]
