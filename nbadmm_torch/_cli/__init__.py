@@ -13,6 +13,7 @@ from nbadmm_torch._cli.restore.command import restore
 from nbadmm_torch._cli.shared import reporting
 from nbadmm_torch._cli.simulate import simulate
 from nbadmm_torch._cli.train import train
+from nbadmm_torch._printable import escape_controls
 
 
 class _Command(TyperCommand):
@@ -20,12 +21,20 @@ class _Command(TyperCommand):
         return _with_bare_flags(super().get_params(ctx))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        try:
+            self._refuse_repeats(ctx, args)
+            return super().parse_args(ctx, args)
+        except Exception as error:  # Newer releases of Typer have their own, private, usage errors.
+            if hasattr(error, "message"):  # It may quote the names that a shell put in place of `*`.
+                error.message = escape_controls(error.message)
+            raise
+
+    def _refuse_repeats(self, ctx: Any, args: list[str]) -> None:
         """Click would keep the last value of a repeated option, and drop the others without a word."""
         *_, occurrences = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(occurrences).items():
             if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
                 ctx.fail(f"{option.opts[0]} takes one value, but is given {count} times.")
-        return super().parse_args(ctx, args)
 
 
 class _Group(TyperGroup):

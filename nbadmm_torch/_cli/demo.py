@@ -42,11 +42,13 @@ def demo(
     clean = _phantom() if photograph is None else torch.from_numpy(grey_planes(read_image(photograph))[0])
     if not clean.max() > 0:
         raise ValueError(f"{photograph} is black, or holds NaN")
+    if clean.min() < 0:
+        raise ValueError(f"{photograph} has negative values, so it is no scene of light")
     clean, psf = clean / clean.max() * peak, nb.gaussian_psf(10, 2.0)
     counts = nb.sample_counts(nb.blur(clean, psf), r, generator=torch.Generator().manual_seed(seed))
 
     layer = nb.NBADMM.pretrained(psf, r, backend="fused", learn=())
-    typer.echo("Loading the kernels; the first run compiles them, which takes some seconds.")
+    shared.show("Loading the kernels; the first run compiles them, which takes some seconds.")
     restored, seconds = _timed(layer, counts)
 
     before, after = (
@@ -56,7 +58,7 @@ def demo(
     images = clean, counts, restored
     save_panels(output, [(t, x.numpy(), (0, peak)) for t, x in zip(titles, images, strict=True)], force)
     timing = f"in {seconds * 1e3:.0f} ms on the fused path and one thread"
-    typer.echo(f"PSNR {before:.2f} dB -> {after:.2f} dB {timing}; wrote {output}")
+    shared.show(f"PSNR {before:.2f} dB -> {after:.2f} dB {timing}; wrote {output}")
 
 
 def _timed(layer: "NBADMM", counts: "Tensor") -> tuple["Tensor", float]:

@@ -54,9 +54,11 @@ def simulate(
 
     torch.manual_seed(seed)
     with (
+        shared.naming_option_files({"psf": [psf]}),
+        shared.naming_errors(source),
         atomic_write(output, force=force) as draft,
         open_images(source, mapped=not in_place(source, output), thin=True) as images,
     ):
         check_nothing_lost(source, output, images, len(images), finer=False)
         write_draft(draft, output, (degraded(image.read()) for image in images), len(images), dtype)
-    typer.echo(f"wrote {output}")
+    shared.show(f"wrote {output}")

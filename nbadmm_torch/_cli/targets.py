@@ -59,7 +59,7 @@ def targets_in(folder: Path, folders: Targets, report: Path | None) -> dict[Path
     }
 
 
-def check_apart(read: list[Path | None], written: list[Path | None], source: Path, output: Path) -> None:
+def check_apart(read: Sequence[Path | None], written: list[Path | None], source: Path, output: Path) -> None:
     """Even with --force, no file is written twice, and no input is replaced, except IN by its own result."""
     targets = Counter(path.resolve() for path in written if path)
     if max(targets.values()) > 1:

@@ -1,7 +1,9 @@
 """`nbadmm train`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Final
 
@@ -10,10 +12,12 @@ import typer
 from nbadmm_torch._cli import shared
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
     from nbadmm_torch._checks import Values
     from nbadmm_torch._layer.module import NBADMM
+    from nbadmm_torch._training.data import ImageFolder
     from nbadmm_torch._training.fit import History
 
 _SHIPPED: Final = ("guided", "deep", "general")
@@ -69,36 +73,71 @@ def train(
     from nbadmm_torch._cli.device import usable_device
     from nbadmm_torch._cli.psf.choice import read_one_psf
 
-    place, kernel = usable_device(device), read_one_psf(psf, psf_sigma)
-    if mixed and (self_supervised or kernel is not None):
-        raise ValueError("--mixed draws its own blur and noise, so it takes no PSF and needs clean images")
-    torch.manual_seed(seed)
-    layer = _starting_layer(start, kernel, r, iterations, adaptive)
+    if device.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+        raise ValueError(f"--device {device} would put every process on one GPU; give --device cuda")
+    place = usable_device(device)
+    with shared.naming_option_files({"psf": [psf]}):
+        kernel = read_one_psf(psf, psf_sigma)
+        if mixed and (self_supervised or kernel is not None):
+            raise ValueError(
+                "--mixed draws its own blur and noise, so it takes no PSF and needs clean images"
+            )
+        torch.manual_seed(seed)
+        layer = _starting_layer(start, kernel, r, iterations, adaptive)
     transform = _transform(layer, self_supervised, mixed, peak, crop)
     data = nb.ImageFolder(folder, transform)
-    held_back = None if validation is None else nb.ImageFolder(validation, transform)
-    layer.to(place)
+    if len(data) <= steps * batch_size:  # Training would read every image anyway.
+        _try_every_image(data)
+    held_back = None
+    if validation is not None:
+        held_back = nb.ImageFolder(validation, transform)
+        _try_every_image(held_back)
 
-    if launched := "WORLD_SIZE" in os.environ:
-        torch.distributed.init_process_group("gloo")
+    with _process_group(place), shared.progress_bar("training") as advance:
+
+        def progress(history: "History") -> None:
+            done = len(history.loss)
+            advance(done / steps)
+            if done in history.validation:
+                shared.show(f"step {done}: validation loss {history.validation[done]:.4f}")
+            if done == steps:
+                shared.show(f"trained for {steps} steps; wrote {output}")
+
+        layer.to(place)
+        nb.fit(
+            layer, data, steps=steps, batch_size=batch_size, lr=lr, validation=held_back,
+            seed=seed, path=output, resume=resume, every=every, progress=progress,
+        )  # fmt: skip
+
+
+def _try_every_image(images: "ImageFolder") -> None:
+    """Raise the error of an unsuitable image now, and not when training comes to it."""
+    for index in range(len(images)):
+        images[index]
+
+
+@contextmanager
+def _process_group(device: "torch.device") -> Iterator[None]:
+    """A block in which this process works on `device`, and under `torchrun` is joined to the others.
+
+    Processes on GPUs exchange gradients through NCCL, and all others through Gloo. Windows has no NCCL.
+    """
+    import torch
+    from torch import distributed
+
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # NCCL and compiled kernels use the current device.
+    if "WORLD_SIZE" not in os.environ:
+        yield
+        return
+    if not distributed.is_available():
+        raise ValueError("this build of torch has no torch.distributed, so run the command without torchrun")
+    on_gpus = device.type == "cuda" and distributed.is_nccl_available()
+    distributed.init_process_group("nccl" if on_gpus else "gloo")
     try:
-        with shared.progress_bar("training") as advance:
-
-            def progress(history: "History") -> None:
-                done = len(history.loss)
-                advance(done / steps)
-                if done in history.validation:
-                    typer.echo(f"step {done}: validation loss {history.validation[done]:.4f}")
-                if done == steps:
-                    typer.echo(f"trained for {steps} steps; wrote {output}")
-
-            nb.fit(
-                layer, data, steps=steps, batch_size=batch_size, lr=lr, validation=held_back,
-                seed=seed, path=output, resume=resume, every=every, progress=progress,
-            )  # fmt: skip
+        yield
     finally:
-        if launched:
-            torch.distributed.destroy_process_group()
+        distributed.destroy_process_group()
 
 
 def _starting_layer(
@@ -136,7 +175,7 @@ def _transform(
 
     from nbadmm_torch._training import mixture
     from nbadmm_torch._training.batches import scene_axes
-    from nbadmm_torch._training.data import Degrade
+    from nbadmm_torch._training.data import Degrade, crop_counts
 
     if scene_axes(layer) != 2 or layer.views:
         raise ValueError("this command trains on 2-D planes; for a 3-D PSF or views, call nbadmm_torch.fit")
@@ -145,7 +184,7 @@ def _transform(
             "a PSF that varies across the frame does not suit random crops; call nbadmm_torch.fit"
         )
     if self_supervised:
-        return v2.RandomCrop(crop)
+        return partial(crop_counts, size=crop)
     if layer.upsample > 1:
         raise ValueError("this command cannot simulate a model's finer grid; use --self-supervised")
     if layer.r.numel() > 1 and not mixed:

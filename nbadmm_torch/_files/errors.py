@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from nbadmm_torch._extras import require
+from nbadmm_torch._printable import escape_controls
 
 MAX_BYTES = 4 * 2**30
 LOSSY = "JPEG compression has altered the values, so they are no longer counts; use the raw file if you can"
@@ -25,7 +26,7 @@ class FileError(ValueError):
 
     def __str__(self) -> str:
         path, cause = self.args
-        return f"{path}: {' '.join(cause.split())}"
+        return escape_controls(f"{path}: {' '.join(cause.split())}")
 
 
 class NotAnImage(FileError):
@@ -56,7 +57,7 @@ def need(path: Path, module: str, extra: str) -> ModuleType:
 
 
 def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=2)
+    warnings.warn(escape_controls(f"{path}: {message}"), UserWarning, stacklevel=2)
 
 
 def check_claim(path: Path, shape: Sequence[int], dtype: DTypeLike, max_bytes: int) -> None:

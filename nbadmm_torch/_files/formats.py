@@ -37,7 +37,7 @@ def _one(read: Callable[[Source], Picture]) -> Callable[[Source], list[Entry]]:
 
 TIFF = Format("TIFF", tiff.ENDINGS, tiff.images, b"II[*+]\0|MM\0[*+]", tiff_writing)
 FITS = Format("FITS", fits.ENDINGS, fits.images, b"SIMPLE  =", fits_writing)
-PNG = Format("PNG", raster.ENDINGS, _one(raster.read_png), b"\x89PNG\r\n\x1a\n", raster)
+PNG = Format("PNG", raster.ENDINGS, raster.png_images, b"\x89PNG\r\n\x1a\n", raster)
 JPEG = Format("JPEG", (".jpg", ".jpeg"), _one(raster.read_jpeg), b"\xff\xd8\xff")
 TEXT = Format("text", text.ENDINGS, _one(text.read), writer=text)
 MRC = Format("MRC", (".mrc", ".mrcs", ".mrc.gz", ".map.gz"), _one(mrc.read_mrc), b".{208}MAP ")
@@ -45,7 +45,7 @@ ZARR = Format("OME-Zarr", (".zarr",), ome_zarr.images, writer=ome_zarr)
 FORMATS = (
     TIFF,
     FITS,
-    Format("NPY", npy.ENDINGS, _one(npy.read), b"\x93NUMPY", npy),
+    Format("NPY", npy.ENDINGS, npy.images, b"\x93NUMPY", npy),
     PNG,
     JPEG,
     Format("ND2", (".nd2",), nd2.images, b"\xda\xce\xbe\x0a|\0\0\0\x0cjP  "),

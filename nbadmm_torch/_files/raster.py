@@ -3,6 +3,7 @@
 import struct
 import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import imagecodecs
@@ -12,15 +13,30 @@ from PIL.JpegImagePlugin import JpegImageFile
 from nbadmm_torch._files.errors import LOSSY, FileError, captured_log, check_claim, warn
 from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.picture import Picture
-from nbadmm_torch._files.source import Source
+from nbadmm_torch._files.source import Entry, Source
 
 ENDINGS = (".png",)
 _HEADER_BYTES = 33  # The signature and IHDR, which must come first.
+_HISTORY_CHUNK = b"tEXtSoftware\0"  # Its type and keyword.
 _PALETTE = 3
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 4, 4: 2, 6: 4}  # By PNG colour type; a palette may expand to RGBA.
 
 
-def read_png(source: Source) -> Picture:
+def png_images(source: Source) -> list[Entry]:
+    return [Entry(partial(_read_png, source), history=_read_history(source.path))]
+
+
+def _read_history(path: Path) -> str:
+    """Return the text that `write` puts right after the header, or "" if there is none."""
+    with path.open("rb") as file:
+        file.seek(_HEADER_BYTES)
+        length = int.from_bytes(file.read(4))  # Of the chunk, without its type of four bytes.
+        if file.read(len(_HISTORY_CHUNK)) != _HISTORY_CHUNK:
+            return ""
+        return file.read(max(length + 4 - len(_HISTORY_CHUNK), 0)).decode("latin-1")
+
+
+def _read_png(source: Source) -> Picture:
     path, max_bytes = source.path, source.max_bytes
     with path.open("rb") as file:
         chunk, width, height, depth, colour_type = struct.unpack(">12x4sIIBB", file.read(26))
@@ -79,6 +95,6 @@ def write(draft: Path, picture: Picture, path: Path) -> None:
     if "S" in axes:
         data = np.moveaxis(data, axes.index("S"), -1)
     content = bytes(imagecodecs.png_encode(np.ascontiguousarray(in_memory(data))))
-    text = b"tEXtSoftware\0" + picture.history.encode()
+    text = _HISTORY_CHUNK + picture.history.encode()
     chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))
     draft.write_bytes(content[:_HEADER_BYTES] + chunk * bool(picture.history) + content[_HEADER_BYTES:])

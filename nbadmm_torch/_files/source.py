@@ -44,6 +44,7 @@ class Entry:
         size: Its number of values, in formats where a preview may precede the image that matters.
         files: For an image that is spread over several files, those files in the order of its planes.
         history: What the file says of how it was made.
+        metadata_file: Another file that holds its axes and calibration, as in a set of OME-TIFF files.
     """
 
     read: Callable[[], Picture]
@@ -51,3 +52,4 @@ class Entry:
     size: int = 0
     files: tuple[Path, ...] = ()
     history: str = ""
+    metadata_file: Path | None = None

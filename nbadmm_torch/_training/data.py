@@ -15,10 +15,11 @@ from torchvision.transforms import v2
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._checks import Boundary, Values
-from nbadmm_torch._files import grey_planes, images_in, read_image
+from nbadmm_torch._files import FileError, grey_planes, images_in, read_image
 from nbadmm_torch._ops.blur import blur, normalised
 from nbadmm_torch._ops.likelihood import sample_counts
 from nbadmm_torch._ops.varying import VaryingPSF
+from nbadmm_torch._printable import escape_controls
 
 Range = tuple[float, float]
 Index = tuple[EllipsisType | slice, ...]
@@ -30,6 +31,7 @@ class ImageFolder(VisionDataset):
 
     Values are as stored, so 16-bit counts stay counts. Colour becomes grey, and a stack gives one
     of its planes at random. There are no labels. Up to 1 GiB of decoded images stays in memory.
+    An error about an image, including one that `transform` raises, names its file.
     """
 
     def __init__(self, root: str | os.PathLike[str], transform: Callable[[Any], Any] | None = None) -> None:
@@ -41,13 +43,24 @@ class ImageFolder(VisionDataset):
         return len(self.files)
 
     def __getitem__(self, index: int) -> Any:
+        file = self.files[index]
         planes = self._decoded.get(index)
         if planes is None:
-            planes = torch.from_numpy(grey_planes(read_image(self.files[index])))
+            planes = torch.from_numpy(grey_planes(read_image(file)))
+            if len(planes) == 0:
+                raise FileError(file, "none of its planes was ever taken")
             if planes.nbytes * len(self) <= _CACHE_BYTES:
                 self._decoded[index] = planes
         image = tv_tensors.Image(planes[torch.randint(len(planes), (1,), device="cpu")])
-        return image if self.transform is None else self.transform(image)
+        if self.transform is None:
+            return image
+        try:
+            return self.transform(image)
+        except ValueError as error:
+            raise FileError(file, str(error)) from error
+        except Exception as error:  # Its type may matter to the caller, so the name goes in a note.
+            error.add_note(escape_controls(f"The image was {file}."))
+            raise
 
 
 class Degrade(v2.Transform):
@@ -116,8 +129,20 @@ class Degrade(v2.Transform):
         return {"counts": sample_counts(blurred, r), "clean": clean, "r": r}
 
 
+def crop_counts(counts: Tensor, size: int) -> Tensor:
+    """Return a random square, of shape (..., size, size), from measured counts, which are checked first."""
+    checks.check_nonnegative(counts, "counts")
+    return counts[_windows(counts, size, 0)[0]]
+
+
 def _windows(image: Tensor, size: int, margin: int) -> tuple[Index, Index]:
     """A random square with as much of a margin as the image has, and the square within that."""
+    height, width = image.shape[-2:]
+    if min(height, width) < size:
+        raise ValueError(
+            f"the image has {height}×{width} pixels, too few for a crop of {size}×{size}; "
+            f"lower the crop to {min(height, width)}, or leave this image out"
+        )
     corner = v2.RandomCrop.get_params(image, (size, size))[:2]
     outer = [slice(max(at - margin, 0), at + size + margin) for at in corner]
     inner = [slice(min(at, margin), min(at, margin) + size) for at in corner]

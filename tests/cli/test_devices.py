@@ -81,3 +81,27 @@ def test_a_file_is_not_mapped_when_it_is_replaced(nbadmm, monkeypatch, name, lin
     monkeypatch.setattr(Path, "replace", replace_as_windows_does)
     nbadmm(f"{line.format(name)} -o {name} --force")
     assert (read_image(Path(name)).data != COUNTS).mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "has_nccl", "expected"),
+    [
+        ("cuda", True, [torch.device("cuda:3"), "nccl", "fit", "end"]),
+        ("cuda", False, [torch.device("cuda:3"), "gloo", "fit", "end"]),
+        ("cpu", True, ["gloo", "fit", "end"]),
+    ],
+)
+def test_under_torchrun_each_process_takes_its_own_gpu(nbadmm, monkeypatch, name, has_nccl, expected):
+    events, ones = [], torch.ones
+    for variable, value in {"WORLD_SIZE": "4", "LOCAL_WORLD_SIZE": "4", "LOCAL_RANK": "3"}.items():
+        monkeypatch.setenv(variable, value)
+    monkeypatch.setattr(torch, "ones", lambda *shape, device=None, **options: ones(*shape, **options))
+    monkeypatch.setattr(nb.NBADMM, "to", lambda layer, _: layer)
+    monkeypatch.setattr(torch.cuda, "set_device", events.append)
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: has_nccl)
+    monkeypatch.setattr(torch.distributed, "init_process_group", events.append)
+    monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: events.append("end"))
+    monkeypatch.setitem(vars(nb), "fit", lambda *_, **__: events.append("fit"))
+    nbadmm(f"{TRAIN} --device {name}")
+    assert events == expected
+    assert "every process on one GPU" in nbadmm(f"{TRAIN} --device cuda:0", code=1).stderr

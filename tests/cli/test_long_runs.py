@@ -62,10 +62,10 @@ def test_resume_needs_no_report_and_does_not_mix_settings(nbadmm, folder, given)
     nbadmm("restore in -o out --tau 0.1")
     assert not nbadmm("restore in -o out --tau 0.1 --resume --report r.json").stderr
     assert [record["output"] for record in report()] == [str(Path("out", name)) for name in NAMES]
-    assert nbadmm("restore in -o out --tau 0.15 --resume", code=1).stderr.count("other settings") == 3
+    assert nbadmm("restore in -o out --tau 0.15 --resume", code=1).stderr.count("other settings") == 4
     assert len(given) == 4
     nbadmm("restore in -o out --resume --force")
-    assert len(given) == 7  # NPY records nothing to compare.
+    assert len(given) == 8
 
 
 def test_resume_replaces_no_other_file(nbadmm, folder):
@@ -74,7 +74,7 @@ def test_resume_replaces_no_other_file(nbadmm, folder):
     tifffile.imwrite("out/a.tif", planes(2, 5))
     Path("out/b.fits").write_text("half")
     said = nbadmm("restore in -o out --resume", code=1).stderr
-    assert "a.tif is kept" in said and "b.fits: not a FITS file" in said
+    assert "a.tif does not record" in said and "b.fits: not a FITS file" in said
     np.testing.assert_array_equal(tifffile.imread("out/a.tif"), planes(2, 5))
 
 

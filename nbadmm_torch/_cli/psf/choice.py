@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import typer
 
 import nbadmm_torch as nb
 from nbadmm_torch._cli import shared
@@ -101,7 +100,7 @@ class PsfChoice:
         if self.ndim is None:
             notes += self._doubts_about_axes(picture, kernels[0])
         if self.optics is not None or len(kernels) > 1 or any(len(file) > 1 for file in self.files):
-            typer.echo(f"PSF: {origin}")
+            shared.show(f"PSF: {origin}")
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return Blur(psf, ndim, _with_unit(sampling, picture, unit), origin, notes, weights)

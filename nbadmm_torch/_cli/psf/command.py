@@ -1,5 +1,6 @@
 """`nbadmm psf`: its options."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -68,11 +69,14 @@ def psf(
     if picture is not None:
         check_figure(picture, force)
     if beads is not None:
-        made = making.from_beads(with_axes(read_image(beads), axes), sizes, ndim, shape, saturation, parts)
+        with shared.naming_errors(beads):
+            measured = with_axes(read_image(beads), axes)
+            made = making.from_beads(measured, sizes, ndim, shape, saturation, parts)
     else:
         assert optics is not None
-        image = with_axes(read_image(like, lazy=True), axes) if like else None
-        made = making.from_optics(optics, image, sizes, ndim, shape)
+        with shared.naming_errors(like) if like else nullcontext():
+            image = with_axes(read_image(like, lazy=True), axes) if like else None
+            made = making.from_optics(optics, image, sizes, ndim, shape)
     pictures = made.pictures(shared.history(" ".join(["psf", *([beads.name] if beads else []), settings])))
     with atomic_write(output, force=force) as draft:
         write_draft(draft, output, pictures, len(pictures), "float32")
@@ -80,4 +84,4 @@ def psf(
         shared.say("warning", shift)
     if picture is not None:
         save_panels(picture, made.panels(), force)
-    typer.echo("\n".join([f"PSF: {made.origin}", *made.widths(), f"wrote {output}"]))
+    shared.show(f"PSF: {made.origin}", *made.widths(), f"wrote {output}")

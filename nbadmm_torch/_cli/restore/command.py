@@ -17,6 +17,7 @@ def _option(panel: str, text: str, *names: str, min: int | None = None, max: int
 _MOST_UPSAMPLE = 32  # Localisation microscopy renders at up to 20.
 _MOST_REPLICATES = 10_000
 _NOT_SETTINGS = ("source", "output", "report", "picture", "errors", "max_gib", "device", "force", "resume")
+_MAPS = ("gain", "offset", "background", "mask", "exposure")
 _MODEL, _DATA, _FILES = "Estimated unless given", "The measurement", "Files"
 
 
@@ -97,11 +98,11 @@ def restore(
     device: shared.Device = "cpu",
     force: shared.Force = False,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Keep the results that are there already.")
+        bool, typer.Option("--resume", help="Keep the results that the same inputs and options made.")
     ] = False,
 ) -> None:
     """Restore a file or a folder. Whatever is not given is estimated from each image."""
-    settings = shared.typed(restore, locals(), omit=_NOT_SETTINGS)
+    arguments = dict(locals())
     if upsample > _MOST_UPSAMPLE:
         raise ValueError(f"--upsample is at most {_MOST_UPSAMPLE}, got {upsample}")
     if model is not None and regulariser != "auto":
@@ -111,6 +112,7 @@ def restore(
 
     from nbadmm_torch._atomic import check_output, is_store
     from nbadmm_torch._cli.axes import checked_axes
+    from nbadmm_torch._cli.restore.maps import parse_map, read_frames, read_map
     from nbadmm_torch._cli.targets import (
         Targets,
         check_apart,
@@ -127,8 +129,11 @@ def restore(
         inputs = listed_images(source, [*written, report])
     elif is_folder:
         inputs = list(targets := targets_in(source, written, report))
-    read = [*inputs, *(psf or ()), mask, frames, model]
-    read += [Path(value) for value in (gain, offset, background, exposure) if value]
+    maps = {name: parse_map(arguments[name]) for name in _MAPS if arguments[name] is not None}
+    single_files = maps | {"frames": frames, "model": model}
+    option_files = {name: [path] for name, path in single_files.items() if isinstance(path, Path)}
+    option_files |= {"psf": psf} if psf else {}
+    read = [*inputs, *(path for paths in option_files.values() for path in paths)]
     check_apart(
         read, [report, *(path for files in targets.values() for path in files)], source, written.image
     )
@@ -144,8 +149,8 @@ def restore(
     from nbadmm_torch._cli.device import usable_device
     from nbadmm_torch._cli.psf.choice import PsfChoice
     from nbadmm_torch._cli.restore.batch import run_all
+    from nbadmm_torch._cli.restore.fingerprint import Recipe
     from nbadmm_torch._cli.restore.job import Job
-    from nbadmm_torch._cli.restore.maps import read_frames, read_map
 
     mapped = not in_place(source, written.image)
     options: dict[str, object] = {"r": r, "tau": tau, "alpha": alpha, "saturation": saturation}
@@ -153,14 +158,14 @@ def restore(
     options |= {"regulariser": regulariser if model is None else nb.NBADMM.load(model)}
     options |= {} if frames is None else {"frames": read_frames(frames, mapped)}
     options |= {} if bootstrap is None else {"bootstrap": bootstrap}
-    maps = {"gain": gain, "offset": offset, "background": background, "mask": mask, "exposure": exposure}
     optics = psf_options.Optics.given(
         na, wavelength, refractive_index, pinhole, excitation, specimen_index, depth, towards_coverslip
     )
     job = Job(
         options=options,
-        maps={name: read_map(name, value, mapped) for name, value in maps.items() if value is not None},
-        settings=settings,
+        maps={name: read_map(name, value, mapped) for name, value in maps.items()},
+        settings=shared.typed(restore, arguments, omit=_NOT_SETTINGS),
+        recipe=Recipe(shared.select_given(restore, arguments, omit=_NOT_SETTINGS), option_files),
         hdu=hdu,
         decimal=decimal,
         max_bytes=int(min(2**32, max_gib) * 2**30),

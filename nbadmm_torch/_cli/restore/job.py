@@ -1,5 +1,6 @@
 """Restoring one file: its axes and calibration in, the result and its record out."""
 
+import filecmp
 import itertools
 import math
 import time
@@ -13,7 +14,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
-import typer
 
 import nbadmm_torch as nb
 from nbadmm_torch._arrays import is_lazy
@@ -23,12 +23,14 @@ from nbadmm_torch._cli.axes import inverse, space_last, with_axes, with_depth
 from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._cli.psf.choice import Blur, PsfChoice
+from nbadmm_torch._cli.restore.fingerprint import Fingerprint, Recipe
 from nbadmm_torch._cli.restore.maps import Map, MapFile, aligned, with_flags
 from nbadmm_torch._cli.restore.mosaic import join_colours, psf_of_one_colour, split_colours
-from nbadmm_torch._cli.restore.report import Record, estimates_in_words, panels_of, summary, values_of
+from nbadmm_torch._cli.restore.report import Record, estimates_in_words, panels_of, summarise, values_of
 from nbadmm_torch._cli.restore.views import one_view, stacked_views
 from nbadmm_torch._cli.targets import Targets, check_nothing_lost, selected
 from nbadmm_torch._files import Picture, check_writable, open_images, write_draft
+from nbadmm_torch._files.formats import TEXT, named
 from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.rescaling import is_surface_brightness, on_finer_grid, with_pixel_size
 from nbadmm_torch._files.source import Entry
@@ -55,6 +57,7 @@ class Job:
     options: dict[str, Any]  # For `restore`, as they are.
     maps: dict[str, float | MapFile]  # For `restore`, once their axes match the image's.
     settings: str  # The options that shape the result, as they would be typed.
+    recipe: Recipe  # The same options, for the fingerprint.
     hdu: str | None
     decimal: str | None
     max_bytes: int
@@ -70,9 +73,9 @@ class Job:
     force: bool
     resume: bool
 
-    def command(self, source: Path) -> str:
-        """What each result of `source` records of how it was made."""
-        return shared.ascii_only(f"restore {source.name} {self.settings}".strip()) + ";"
+    def take_fingerprint(self, source: Path) -> Fingerprint:
+        """Return the checksums of all that the result of `source` is made from."""
+        return self.recipe.take_fingerprint(self.views or [source])
 
     def run(self, source: Path, targets: Targets) -> Record | None:
         """The record of the first image, with those of all as "series" if there are several.
@@ -80,7 +83,9 @@ class Job:
         `None` if the file's images are restored with another file of the batch.
         """
         replace_extras = self.force or self.resume  # An interrupted run may have left them without the image.
-        check_output(targets.image, force=self.force)
+        # Text records no fingerprint, so only making it again shows whether it is the same result.
+        comparing = self.resume and not self.force and named(targets.image) is TEXT and targets.image.exists()
+        check_output(targets.image, force=self.force or comparing)
         if targets.errors is not None:
             check_output(targets.errors, force=replace_extras)
         if targets.figure is not None:
@@ -90,7 +95,7 @@ class Job:
         def scene_of(numbers: Sequence[int], advance: Advance) -> Picture:
             one_of_several = len(images) > 1 and not self.views
             with _naming(f"image {numbers[0]} of {source.name}") if one_of_several else nullcontext():
-                picture, maps = self._read(images, numbers)
+                picture, maps = self._read(images, paths, numbers)
                 check_writable(targets.image, one_view(picture), self.dtype)
                 if targets.errors is not None:
                     check_writable(targets.errors, replace(one_view(picture), alpha=None), self._errors_dtype)
@@ -98,19 +103,21 @@ class Job:
             name = {"number": numbers[0], "name": picture.name} if one_of_several else {}
             records.append(name | found.record)
             panels.extend(found.panels)
-            history = shared.history(f"{self.command(source)} used {estimates_in_words(found.record)}")
+            command = f"restore {source.name} {self.settings}".strip()
+            history = shared.history(f"{command}; used {estimates_in_words(found.record)}; {fingerprint}")
             if found.errors is not None:
                 errors.append(replace(found.errors, history=f"{history}; this is the standard deviation"))
             return replace(found.scene, history=history)
 
         with ExitStack() as reading:
-            images, groups = self._open(source, reading)
+            images, paths, groups = self._open(source, reading)
             if not groups:
                 return None
             kept, finer = 1 if self.views else len(groups), self.options["upsample"] > 1
             check_nothing_lost(source, targets.image, images, kept, finer)
+            fingerprint = self.take_fingerprint(source)
             with (
-                atomic_write(targets.image, force=self.force) as draft,
+                atomic_write(targets.image, force=self.force or comparing) as draft,
                 shared.progress_bar(source.name, after=2) as advance,
             ):
                 scenes = (
@@ -118,6 +125,11 @@ class Job:
                     for done, numbers in enumerate(groups)
                 )
                 write_draft(draft, targets.image, scenes, len(groups), self.dtype)
+                if comparing and not filecmp.cmp(draft, targets.image, shallow=False):
+                    raise ValueError(
+                        f"{targets.image} was made from another input or with other settings; "
+                        "pass --force to make it again"
+                    )
                 # The image takes its name last, so that --resume can take it for a sign of the rest.
                 if targets.errors is not None:
                     with atomic_write(targets.errors, force=replace_extras) as second:
@@ -126,30 +138,43 @@ class Job:
                     save_panels(targets.figure, panels, replace_extras)
                 reading.close()  # Windows does not replace a file that is open.
 
-        typer.echo(f"wrote {targets.image} in {time.monotonic() - start:.1f} s{summary(records)}")
+        if comparing:
+            shared.show(f"kept {targets.image}, since restoring it again gave the same values")
+        else:
+            shared.show(*summarise(f"wrote {targets.image} in {time.monotonic() - start:.1f} s", records))
         files = {"input": str(source), "output": str(targets.image), "version": nb.__version__}
-        files |= {"settings": self.settings} | ({"errors": str(targets.errors)} if targets.errors else {})
+        files |= {"settings": self.settings, "fingerprint": str(fingerprint)}
+        files |= {"errors": str(targets.errors)} if targets.errors else {}
         return files | records[0] | ({"series": records} if len(records) > 1 else {})
 
     @property
     def _errors_dtype(self) -> str:
         return "float64" if self.dtype == "float64" else "float32"
 
-    def _open(self, source: Path, reading: ExitStack) -> tuple[list[Entry], list[list[int]]]:
-        """The images, and for each scene the numbers of those that show it."""
+    def _open(self, source: Path, reading: ExitStack) -> tuple[list[Entry], list[Path], list[list[int]]]:
+        """Return the images, the file of each, and for each scene the numbers of the images that show it."""
         options = {"max_bytes": self.max_bytes, "hdu": self.hdu, "decimal": self.decimal}
-        images, numbers = list[Entry](), list[int]()
+        images: list[Entry] = []
+        paths: list[Path] = []
+        numbers: list[int] = []
         for path in self.views or [source]:
             own = reading.enter_context(open_images(path, mapped=self.mapped, lazy=True, **options))
             numbers += [len(images) + number for number in selected(path, own, self.series, self.batch)]
             images += own
-        return images, [numbers] if self.views else [[number] for number in numbers]
+            paths += [path] * len(own)
+        return images, paths, [numbers] if self.views else [[number] for number in numbers]
 
-    def _read(self, images: Sequence[Entry], numbers: Sequence[int]) -> tuple[Picture, dict[str, Map]]:
+    def _read(
+        self, images: Sequence[Entry], paths: Sequence[Path], numbers: Sequence[int]
+    ) -> tuple[Picture, dict[str, Map]]:
         """The measurement of one scene, and its maps with the same axes."""
         as_labelled = [images[number].read() for number in numbers]
-        views = [with_axes(picture, self.axes) for picture in as_labelled]
-        picture = stacked_views(views) if self.views else views[0]
+        files = [paths[number] for number in numbers]
+        views = []
+        for file, view in zip(files, as_labelled, strict=True):
+            with shared.naming_errors(file) if self.views else nullcontext():
+                views.append(with_axes(view, self.axes))
+        picture = stacked_views(views, files) if self.views else views[0]
 
         def on_image(name: str, file: MapFile) -> np.ndarray:
             own = [file.for_image(images, number) for number in numbers]
@@ -175,9 +200,9 @@ class Job:
         options |= {"psf": blur.argument(), "ndim": ndim, "spacing": spacing}
         if picture.mosaic > 1:
             image, options = split_colours(image, picture.mosaic), _for_colours(options, picture.mosaic)
-        named = axes.rjust(image.ndim, "S")
-        options["time_axis"] = named.index("T") if "T" in named else None
-        options |= {"view_axis": named.index("V")} if "V" in named else {}
+        letters = axes.rjust(image.ndim, "S")
+        options["time_axis"] = letters.index("T") if "T" in letters else None
+        options |= {"view_axis": letters.index("V")} if "V" in letters else {}
         notes += _remarks_on(picture, self.options["upsample"])
         for note in notes:
             warnings.warn(note, stacklevel=2)

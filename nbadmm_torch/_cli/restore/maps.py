@@ -47,12 +47,19 @@ class MapFile:
         return pictures[largest]
 
 
-def read_map(name: str, value: str | Path, mapped: bool) -> float | MapFile:
-    """The number or the file that the option `name` was given."""
+def parse_map(value: str | Path) -> float | Path:
+    """Return the number that an option was given, or else the file."""
     if isinstance(value, str):
         with suppress(ValueError):
             return float(value)
-    with open_images(path := Path(value), mapped=mapped, thin=True, every_version=True) as images:
+    return Path(value)
+
+
+def read_map(name: str, value: float | Path, mapped: bool) -> float | MapFile:
+    """Return the number, or the images of the file, that the option `name` was given."""
+    if not isinstance(value, Path):
+        return value
+    with open_images(path := value, mapped=mapped, thin=True, every_version=True) as images:
         pictures = [image.read() for image in images]
     return MapFile(path, [replace(p, data=_observed(p, path)) if name == "mask" else p for p in pictures])
 

@@ -22,12 +22,15 @@ def values_of(result: "nb.Restoration[np.ndarray]", maps: Collection[str]) -> Re
     return {name: "map" if name in maps else np.squeeze(getattr(result, name)).tolist() for name in names}
 
 
-def summary(records: list[Record]) -> str:
-    """To follow the name of the file that was written."""
+def summarise(heading: str, records: list[Record]) -> list[str]:
+    """Return the lines that tell of a file that was written: `heading`, and each image's estimates."""
     if len(records) == 1:
-        return f" ({estimates_in_words(records[0])})"
-    lines = [f"\n  {r['number']} {r['name']}".rstrip() + f" ({estimates_in_words(r)})" for r in records]
-    return f" ({len(records)} images)" + "".join(lines)
+        return [f"{heading} ({estimates_in_words(records[0])})"]
+    lines = [f"{heading} ({len(records)} images)"]
+    for record in records:
+        label = f"{record['number']} {record['name']}".rstrip()
+        lines.append(f"  {label} ({estimates_in_words(record)})")
+    return lines
 
 
 def read_report(path: Path, force: bool) -> dict[str, Record]:

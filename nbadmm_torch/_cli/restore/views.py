@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from nbadmm_torch._files.lazy import in_memory
 _POINTING = re.compile(r"(CRVAL|CRPIX|CROTA)[12]|(CD|PC)[12]_[12]")
 
 
-def stacked_views(pictures: Sequence[Picture]) -> Picture:
-    """One picture with a V axis first, and the metadata of the first view."""
+def stacked_views(pictures: Sequence[Picture], files: Sequence[Path]) -> Picture:
+    """One picture with a V axis first, and the first view's metadata. `files` are where each came from."""
     first = pictures[0]
     if len(pictures) < 2:
         raise ValueError("--views needs several images; for views along an axis, name it V with --axes")
@@ -25,12 +26,13 @@ def stacked_views(pictures: Sequence[Picture]) -> Picture:
         same_shape = (view.axes, view.data.shape) == (first.axes, first.data.shape)
         if not same_shape or not np.allclose(own, wanted, rtol=0.02, atol=0):
             raise ValueError(
-                f"views must lie on one grid, but view {number} is {_grid(view)} and view 0 is {_grid(first)}"
+                f"views must lie on one grid, but view {number} is {_grid(view)} and view 0 is "
+                f"{_grid(first)}; they are from {files[number]} and {files[0]}"
             )
         if _pointing(view) != _pointing(first):
             warnings.warn(
-                f"view {number} has other coordinates than view 0; views are combined pixel by pixel, so "
-                "register them first",
+                f"view {number}, from {files[number]}, has other coordinates than view 0; views are combined "
+                "pixel by pixel, so register them first",
                 stacklevel=2,
             )
     masks = [np.broadcast_to(True if view.mask is None else view.mask, view.data.shape) for view in pictures]

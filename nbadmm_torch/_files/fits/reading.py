@@ -35,8 +35,12 @@ def images(source: Source) -> list[Entry]:
         hdus = source.opened.enter_context(stored_hdus(source.path, memmap=None if source.mapped else False))
         numbers = chosen(source.path, hdus, source.hdu, source.every_version)
         cut = _truncation(source, hdus)
-        history = "".join(map(str, hdus[numbers[0]].header.get("HISTORY", ())))
-        return [Entry(partial(_read, source, hdus, n, cut), label(hdus[n]), history=history) for n in numbers]
+        entries = []
+        for number in numbers:
+            history = "".join(map(str, hdus[number].header.get("HISTORY", ())))
+            read = partial(_read, source, hdus, number, cut)
+            entries.append(Entry(read, label(hdus[number]), history=history))
+        return entries
 
 
 def _truncation(source: Source, hdus: "HDUList") -> str | None:

@@ -15,24 +15,31 @@ _PLANES = "{*}Image/{*}Pixels/{*}TiffData"
 def own_images(path: Path, xml: str) -> Element | None:
     """The metadata of the images that have a plane in this file, or `None` if there is none."""
     root = ElementTree.fromstring(xml)
-    uuid, stub = root.get("UUID"), root.find("{*}BinaryOnly")
-    if stub is not None:
-        if not (master := path.parent / stub.attrib["MetadataFile"]).is_file():
+    uuid = root.get("UUID")
+    master = find_metadata_file(path, root)
+    if master is not None:
+        if not master.is_file():
             warn(path, f"its axes and calibration are unknown without {master.name}")
             return None
         root = _metadata_in(master)
-    own = _listed_name(path, root, uuid, embedded=stub is None)
+    own = _listed_name(path, root, uuid, embedded=master is None)
     root.set("UUID", own.encode(errors="replace").decode())  # A file's name need not be UTF-8.
     for reference in root.iterfind(_PLANES + "/{*}UUID"):
         reference.text = _name(reference)  # Writers omit and repeat UUIDs, so names stand in for them.
     for image in root.findall("{*}Image"):
         planes = image.iterfind("{*}Pixels/{*}TiffData")
-        if own not in {plane.findtext("{*}UUID", own if stub is None else None) for plane in planes}:
+        if own not in {plane.findtext("{*}UUID", own if master is None else None) for plane in planes}:
             root.remove(image)
     folder = path.resolve().parent  # Where tifffile will look.
     if missing := [name for name in _names(root) if name != own and not (folder / name).is_file()]:
         raise FileError(path, f"the rest of its image is in files that are missing: {', '.join(missing[:3])}")
     return root if root.find("{*}Image") is not None else None
+
+
+def find_metadata_file(path: Path, root: Element) -> Path | None:
+    """Return the file that holds the metadata of `path`, if its own XML, `root`, only points there."""
+    pointer = root.find("{*}BinaryOnly")
+    return None if pointer is None else path.parent / pointer.attrib["MetadataFile"]
 
 
 def holds_metadata_of_others(path: Path) -> bool:

@@ -30,6 +30,7 @@ def images(source: Source) -> list[Entry]:
             sum(series.size for series in image.parts),
             files_of(image.parts[0]),
             image.parts[0].keyframe.software,
+            image.metadata_file,
         )
         for image in find_images(source)
     ]

@@ -15,7 +15,7 @@ from tifffile import TiffFile, TiffPageSeries
 
 from nbadmm_torch._files.errors import FileError, captured_log, check_claim, warn
 from nbadmm_torch._files.source import Source
-from nbadmm_torch._files.tiff.ome import own_images
+from nbadmm_torch._files.tiff.ome import find_metadata_file, own_images
 
 # tifffile carries on past damage, with fewer pages or with zeros, and only logs it. Its errors mean lost
 # pixels unless it has a sound way round them, and so do these of its warnings.
@@ -32,6 +32,7 @@ class Image(NamedTuple):
     file: TiffFile
     parts: list[TiffPageSeries]  # One series, or pages that were appended one at a time.
     ome: Element | None = None  # Its Image element.
+    metadata_file: Path | None = None  # Where that element is, if not in `file`.
 
 
 def find_images(source: Source) -> list[Image]:
@@ -115,6 +116,7 @@ def _ome_images(source: Source, file: TiffFile) -> list[Image]:
     path = source.path
     if (root := own_images(path, file.ome_metadata or "")) is None:
         return []
+    metadata_file = find_metadata_file(path, ElementTree.fromstring(file.ome_metadata or ""))
     for pixels in root.iterfind("{*}Image/{*}Pixels"):  # Ahead of tifffile, which lists every plane claimed.
         claimed = [int(pixels.get(f"Size{axis}", 1)) for axis in "TZCYX"]
         check_claim(path, claimed, file.pages.first.dtype or np.uint8, source.max_bytes)
@@ -125,7 +127,9 @@ def _ome_images(source: Source, file: TiffFile) -> list[Image]:
         found, described = file.series, root.findall("{*}Image")
     if len(found) != len(described):
         raise FileError(path, f"its OME metadata describes {len(described)} images, but it has {len(found)}")
-    return [Image(file, [series], image) for series, image in zip(found, described, strict=True)]
+    return [
+        Image(file, [series], image, metadata_file) for series, image in zip(found, described, strict=True)
+    ]
 
 
 def _check_all_described(path: Path, images: list[Image]) -> None:
