@@ -14,6 +14,7 @@ _HOMES = {
     "nb_nll": "_ops.likelihood",
     "sample_counts": "_ops.likelihood",
     "nb_prox": "_ops.nb_prox",
+    "OpticalPSF": "_psf.optics",
     "optical_psf": "_psf.optics",
     "psf_from_beads": "_psf.beads",
     "solve": "_iteration.solve",
@@ -32,9 +33,9 @@ _HOMES = {
     "holdout_loss": "_training.holdout",
 }
 __all__ = [
-    "NBADMM", "Degrade", "History", "ImageFolder", "Operator", "Restoration", "Result", "Schedule",
-    "Solution", "VaryingPSF", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf", "holdout_loss", "nb_nll",
-    "nb_prox", "optical_psf", "psf_from_beads", "restore", "sample_counts", "solve",
+    "NBADMM", "Degrade", "History", "ImageFolder", "Operator", "OpticalPSF", "Restoration", "Result",
+    "Schedule", "Solution", "VaryingPSF", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf", "holdout_loss",
+    "nb_nll", "nb_prox", "optical_psf", "psf_from_beads", "restore", "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.nb_prox import nb_prox
     from nbadmm_torch._ops.varying import VaryingPSF
     from nbadmm_torch._psf.beads import psf_from_beads
-    from nbadmm_torch._psf.optics import optical_psf
+    from nbadmm_torch._psf.optics import OpticalPSF, optical_psf
     from nbadmm_torch._restoration.restore import restore
     from nbadmm_torch._restoration.result import Restoration
     from nbadmm_torch._training.data import Degrade, ImageFolder
