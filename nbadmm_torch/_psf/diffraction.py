@@ -29,6 +29,7 @@ MARGIN = 10  # Nodes beyond a window, which a sampler reads.
 APODISATION_TERMS = (2, 3, 4, 5, 6, 11, 22)  # Noll indices.
 FIRST_TERM = 2  # The Noll index of the first aberration. A constant phase has no effect.
 _EDGE_CELLS = 3  # How far the pupil's edge is spread, so that it does not alias.
+_STEPS_IN_A_CELL = 64
 _MOST_CELLS = 384  # Across the pupil, unless the window itself needs more.
 _LARGEST_FFT = 16384
 _NODES_AT_ONCE = 2**20
@@ -147,11 +148,8 @@ class _Pupil(nn.Module):
         sine = np.hypot(y, x)
         wavenumber = 2 * math.pi / wavelength
 
-        path_per_z = microscope.trace_to_plane(sine) - microscope.refractive_index
-        path = (
-            microscope.trace_through_specimen(sine) - corner[0] * path_per_z + corner[1] * y + corner[2] * x
-        )
-        aperture = _soften_edge((microscope.na - sine) / cell)
+        perfect = _sample_perfect_pupil(microscope, wavenumber, corner[0], sine, cell)
+        perfect *= np.exp(1j * wavenumber * (corner[1] * y + corner[2] * x))
         # The polynomials grow quickly outside the pupil, so there they keep their values at its edge.
         radius = np.maximum(sine, microscope.na)
         terms = evaluate_terms(range(FIRST_TERM, last_term + 1), y / radius, x / radius)
@@ -159,10 +157,10 @@ class _Pupil(nn.Module):
         arrays = {
             "terms": terms * microscope.wavelength / wavelength,
             "apodisation_terms": evaluate_terms(APODISATION_TERMS, y / radius, x / radius),
-            "amplitude": aperture / aperture.sum() * np.exp(-wavenumber * path.imag),
-            "phase": (wavenumber * path.real) % (2 * math.pi),
-            "phase_per_z": -wavenumber * path_per_z,
-            "landing": landing,
+            "amplitude": np.abs(perfect) * cell**2 / (math.pi * microscope.na**2),
+            "phase": np.angle(perfect),
+            "phase_per_z": wavenumber * (microscope.refractive_index - microscope.trace_to_plane(sine)),
+            "landing": landing.clip(-period / 2, period / 2),  # What lands further out is filtered away.
             "slope": slope,
         }
         for name, array in arrays.items():
@@ -214,8 +212,18 @@ def _trace_rays(microscope: Microscope, sine: np.ndarray, focus: float) -> tuple
     return slope, focus * slope - microscope.depth * slope_in_specimen
 
 
-def _soften_edge(cells_inside: np.ndarray) -> np.ndarray:
-    """Return a step from 0 to 1 under a Lanczos filter, at these distances inside the pupil's edge."""
-    knots = np.linspace(-_EDGE_CELLS, _EDGE_CELLS, 1201)
-    kernel = np.sinc(knots) * np.sinc(knots / _EDGE_CELLS)
-    return np.interp(cells_inside, knots, (kernel.cumsum() - kernel / 2) / kernel.sum())
+def _sample_perfect_pupil(
+    microscope: Microscope, wavenumber: float, focus: float, sine: np.ndarray, cell: float
+) -> np.ndarray:
+    """Return the complex pupil at the travel `focus`, for rays with these sines, on cells of this side.
+
+    Its edge and the critical angle are too sharp for any grid, so it is filtered along the radius.
+    """
+    reach = _EDGE_CELLS * _STEPS_IN_A_CELL
+    step = cell / _STEPS_IN_A_CELL
+    line = step * np.arange(-reach, math.ceil(sine.max() / step) + reach + 1)
+    path = microscope.trace_through_specimen(line) - focus * microscope.trace_to_plane(line)
+    pupil = ((microscope.na - line) / step + 0.5).clip(0, 1) * np.exp(1j * wavenumber * path)
+    lags = np.arange(-reach, reach + 1) / _STEPS_IN_A_CELL
+    lanczos = np.sinc(lags) * np.sinc(lags / _EDGE_CELLS)
+    return np.interp(sine, line[reach:-reach], np.convolve(pupil, lanczos / lanczos.sum(), "valid"))
