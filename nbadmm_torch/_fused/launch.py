@@ -6,6 +6,7 @@ results, if it can in the memory of `outputs`. Its backward pass returns a tenso
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -33,12 +34,6 @@ class Options(NamedTuple):
     weights: Sequence[float]
     open: bool
     relaxation: float
-
-
-# Every FFT allocates its output. glibc hands freed memory back to the system, to fault it in again
-# at several times the cost of the FFT, unless it has seen a larger block freed (mallopt(3), on the
-# dynamic mmap threshold). This block, just under that threshold's limit, is never touched.
-np.empty(31 << 20, np.uint8)
 
 
 def data(inputs: Tensors, outputs: Tensors, options: Options) -> Tensors:
@@ -81,16 +76,24 @@ def prior_backward(
 
 
 def linear(inputs: Tensors, outputs: Tensors, _: Options) -> Tensors:
-    *targets, otf, laplacian, parameters = inputs
-    batch, *shape = targets[1].shape
-    halves = [spectra.forward(_array(target), len(shape), skipped=1) for target in targets]
-    data, transfer = (x.reshape(len(x), -1, shape[0], halves[1][0, 0].size) for x in (halves[0], _parts(otf)))
-    plan = spectra.plan(shape[0], data.dtype, lines=data.shape[1] + 1)
-    prior, damping = halves[1].reshape(batch, shape[0], -1), _array(laplacian).reshape(shape[0], -1)
-    linear_kernels.solve(data, prior, transfer, damping, _array(parameters), *plan)
-    for half, output in zip(halves, outputs, strict=True):
-        spectra.inverse(half, _array(output), len(shape), skipped=1)
-    return outputs
+    """The images must have an even width. torch allocates the results, so `outputs` may be empty."""
+    data_target, prior_target, otf, laplacian, parameters = inputs
+    batch, *shape = prior_target.shape
+    rows, width = math.prod(shape[:-1]), shape[-1]
+    packed = [spectra.transform(_array(target), len(shape)) for target in (data_target, prior_target)]
+    linear_kernels.solve(
+        packed[0].reshape(batch, -1, rows, width),
+        packed[1].reshape(batch, rows, width),
+        _parts(otf).reshape(len(otf), -1, rows, width + 2),
+        _array(laplacian).reshape(rows, -1),
+        _array(parameters),
+        spectra.opposite_rows(tuple(shape[:-1])),
+        spectra.twiddles(width, packed[0].dtype),
+    )
+    # Each spectrum is freed before the next image is allocated.
+    if outputs:
+        return [output.copy_(spectra.invert(packed.pop(0), len(shape))) for output in outputs]
+    return [spectra.invert(packed.pop(0), len(shape)) for _ in range(2)]
 
 
 def linear_backward(
@@ -101,7 +104,7 @@ def linear_backward(
     # Several blurs enter as a mean, which adds a factor.
     blurs = blurred.shape[1] if blurred.ndim > image.ndim else 1
     seeds = (gradients[0] if blurs == 1 else blurs * gradients[0]), gradients[1]
-    d_data, d_prior = linear((*seeds, *inputs[2:]), [like(blurred), like(image)], options)
+    d_data, d_prior = linear((*seeds, *inputs[2:]), (), options)
     d_data, d_otf, d_parameters = d_data if blurs == 1 else d_data / blurs, otf[:0], _per_thread(parameters)
     arrays = _slices(image, options), _slices(d_prior, options)
     linear_kernels.backward(*arrays, _weights(options, arrays[0]), d_parameters.numpy())
@@ -124,14 +127,25 @@ def _otf_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
 
 
 def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
-    """As in `_ops.updates`. It has no backward pass."""
-    ndim, results = len(grid.shape), []
-    parts = spectra.forward(_array(image), ndim, columns=max(gain.shape[-1] for gain in gains))
-    spectrum = torch.from_numpy(parts).view(image.dtype.to_complex())
+    """As in `_ops.updates`, for images (batch, *grid) of an even width. It has no backward pass."""
+    ndim, width = len(grid.shape), grid.shape[-1]
+    packed = spectra.transform(_array(image), ndim).reshape(len(image), -1, width)
+    plan = spectra.opposite_rows(grid.shape[:-1]), spectra.twiddles(width, packed.dtype)
+    results = []
     for gain in gains:
-        results.append(like(image))
-        spectra.inverse(_parts(spectrum[..., : gain.shape[-1]] * gain), _array(results[-1]), ndim)
+        factors = _parts(_whole_half_spectrum(gain, grid)).reshape(-1, packed.shape[1], width + 2)
+        is_last = len(results) == len(gains) - 1
+        product = packed if is_last else np.empty_like(packed)
+        linear_kernels.multiply(packed, factors, *plan, product)
+        results.append(spectra.invert(product.reshape(image.shape), ndim))
     return results
+
+
+def _whole_half_spectrum(gain: Tensor, grid: Grid) -> Tensor:
+    """Return the gain as complex numbers, with zeros in the columns that it lacks."""
+    missing = grid.shape[-1] // 2 + 1 - gain.shape[-1]
+    gain = gain.to(gain.dtype.to_complex())
+    return functional.pad(gain, (0, missing)) if missing else gain
 
 
 def perceptron(local: Tensors, weights: Tensors, biases: Tensors, sharpness: Tensor) -> Tensors:

@@ -1,11 +1,19 @@
-"""Kernels of the linear update. In a spectrum, real and imaginary parts alternate along the last axis."""
+"""Kernels of the linear update, and of filtering."""
 
 from numpy import ndarray
 
-from nbadmm_torch._fused.fft import transform, transform_columns, write_columns
 from nbadmm_torch._fused.jit import Kernel, helper, share
-from nbadmm_torch._fused.lanes import WIDTH, Lanes, doubled, filled, is_even_lane, swapped, total, where
-from nbadmm_torch._fused.memory import get, load, put
+from nbadmm_torch._fused.lanes import WIDTH, doubled, filled, swapped, total
+from nbadmm_torch._fused.memory import load, load_backwards
+from nbadmm_torch._fused.spectra import (
+    column_spans,
+    conjugate,
+    load_opposite,
+    load_unpacked,
+    locate_span,
+    product,
+    store_packed,
+)
 from nbadmm_torch._fused.stencil import differences, dot
 
 
@@ -18,48 +26,97 @@ def solve(
     otf: ndarray,
     laplacian: ndarray,
     parameters: ndarray,
-    radices: ndarray,
-    roots: ndarray,
-    scratch: ndarray,
+    pairs: ndarray,
+    twiddles: ndarray,
 ) -> None:
-    """Turn the half spectra of the targets into those of each blur of f, and of f.
+    """Turn the packed spectra of the targets into those of each blur of f and of f, for `spectra.invert`.
 
-    They come and go without their transform along the first axis, which is done here, within the cache.
-    `data` and `otf` have a second axis for the blurs. Each thread has scratch for each blur, and for f.
+    `data` is (batch, blurs, rows, width) and `prior` is (batch, rows, width). The half spectra `otf` and
+    `laplacian` are (batch or 1, blurs, rows, width + 2) and (rows, width / 2 + 1).
     """
-    batch, blurs, n, parts = data.shape
-    own, chunks = scratch[thread * (blurs + 1) :], -(-parts // WIDTH)
-    for task in share(batch * chunks, thread, threads):
-        b, k, row = task // chunks, task % chunks * WIDTH, 0
-        transfer, edge_weight, nonnegativity_weight = (
-            otf[b if len(otf) > 1 else 0],
-            parameters[b, 0],
-            parameters[b, 1],
-        )
-        for line in range(blurs + 1):
-            row = transform_columns(data[b, line] if line < blurs else prior[b], k, own[line], radices, roots)
-        for j in range(n):
-            pull, power = blurs * get(own[blurs, row], j), filled(data, 0)
-            for blur in range(blurs):
-                h = load(transfer[blur, j], k)
-                pull += _complex_product(h, get(own[blur, row], j), -1)
-                power += h * h
-            damping = edge_weight * doubled(load(laplacian[j], k // 2)) + nonnegativity_weight
-            f = pull / (power + swapped(power) + blurs * damping)
-            put(own[blurs, row], j, f)
-            for blur in range(blurs):
-                put(own[blur, row], j, _complex_product(load(transfer[blur, j], k), f, 1))
-        for line in range(blurs + 1):
-            result = own[line, transform(own[line], row, radices, roots)]
-            write_columns(data[b, line] if line < blurs else prior[b], k, result, True)
+    batch, _, width = prior.shape
+    for task in share(batch * len(pairs), thread, threads):
+        b, pair = divmod(task, len(pairs))
+        row, opposite = pairs[pair]
+        transfer = otf[b if len(otf) > 1 else 0]
+        for start, stop in column_spans(row, opposite, width):
+            _solve_columns(
+                data[b], prior[b], transfer, laplacian, parameters[b], twiddles, row, opposite, start, stop
+            )
 
 
 @helper
-def _complex_product(h: Lanes, x: Lanes, sign: int) -> Lanes:
-    """h·x, or with a `sign` of −1 that of h's conjugate, for lanes of alternate real and imaginary parts."""
-    real = is_even_lane()
-    imaginary = sign * where(real, -swapped(h), h)
-    return where(real, h, swapped(h)) * x + imaginary * swapped(x)
+def _solve_columns(
+    data: ndarray,
+    prior: ndarray,
+    otf: ndarray,
+    laplacian: ndarray,
+    weights: ndarray,
+    twiddles: ndarray,
+    row: int,
+    opposite: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Solve for the packed columns from `start` to `stop` of a row, and for those that lie opposite.
+
+    Each stands for two frequencies of the image: a low one, k, and a high one, k + M.
+    """
+    blurs, rows, width = data.shape
+    edge_weight, nonnegativity_weight = weights
+    here, there, high_end = locate_span(start, stop, width)
+    scale = 1 / (2 * rows * width)  # Unpacking and packing each double the spectrum.
+    for k in range(0, 2 * (stop - start), WIDTH):
+        twiddle = load(twiddles[here], k)
+        low, high = load_unpacked(prior[row][here], prior[opposite][there], k, twiddle)
+        low = blurs * low
+        high = blurs * high
+        low_power = high_power = filled(data, 0)
+        for blur in range(blurs):
+            low_h = load(otf[blur, row][here], k)
+            high_h = load_opposite(otf[blur, opposite][: 2 * high_end], k)
+            low_v, high_v = load_unpacked(data[blur, row][here], data[blur, opposite][there], k, twiddle)
+            low += product(conjugate(low_h), low_v)
+            high += product(conjugate(high_h), high_v)
+            low_power += low_h * low_h
+            high_power += high_h * high_h
+
+        low_laplacian = doubled(load(laplacian[row][start:], k // 2))
+        high_laplacian = doubled(load_backwards(laplacian[opposite][:high_end], k // 2))
+        low_damping = blurs * (edge_weight * low_laplacian + nonnegativity_weight)
+        high_damping = blurs * (edge_weight * high_laplacian + nonnegativity_weight)
+        low = scale * low / (low_power + swapped(low_power) + low_damping)
+        high = scale * high / (high_power + swapped(high_power) + high_damping)
+
+        store_packed(prior[row][here], prior[opposite][there], k, twiddle, low, high)
+        for blur in range(blurs):
+            low_v = product(load(otf[blur, row][here], k), low)
+            high_v = product(load_opposite(otf[blur, opposite][: 2 * high_end], k), high)
+            store_packed(data[blur, row][here], data[blur, opposite][there], k, twiddle, low_v, high_v)
+
+
+@Kernel
+def multiply(
+    thread: int, threads: int, packed: ndarray, gain: ndarray, pairs: ndarray, twiddles: ndarray, out: ndarray
+) -> None:
+    """Write the packed spectra of the filtered images to `out`, for `spectra.invert`. `out` may be `packed`.
+
+    Both are (batch, rows, width). The half spectrum `gain` is (batch or 1, rows, width + 2).
+    """
+    batch, rows, width = packed.shape
+    scale = 1 / (2 * rows * width)
+    for task in share(batch * len(pairs), thread, threads):
+        b, pair = divmod(task, len(pairs))
+        row, opposite = pairs[pair]
+        factors = gain[b if len(gain) > 1 else 0]
+        for start, stop in column_spans(row, opposite, width):
+            here, there, high_end = locate_span(start, stop, width)
+            for k in range(0, 2 * (stop - start), WIDTH):
+                twiddle = load(twiddles[here], k)
+                low, high = load_unpacked(packed[b, row][here], packed[b, opposite][there], k, twiddle)
+                low = scale * product(load(factors[row][here], k), low)
+                high = scale * product(load_opposite(factors[opposite][: 2 * high_end], k), high)
+                store_packed(out[b, row][here], out[b, opposite][there], k, twiddle, low, high)
 
 
 @Kernel

@@ -1,6 +1,5 @@
 """Moving lanes between registers and contiguous arrays."""
 
-import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -9,23 +8,31 @@ from numba.extending import intrinsic
 
 from nbadmm_torch._fused.lanes import INDEX, WIDTH, LanesType, call_llvm, index_vector, splat
 
+_REVERSED = range(WIDTH - 1, -1, -1)
 
-def _place(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
-    """For a row and an index: the address of the lanes there, whether all lie in the row, and which do."""
+
+def _place(context: Any, builder: Any, kinds: Any, values: Any, backwards: bool) -> tuple[Any, Any, Any]:
+    """For a row and an index: the address of the lanes there, whether all lie in the row, and which do.
+
+    If `backwards`, the index counts from the row's end, and the lanes lie before it.
+    """
     row, k = context.make_array(kinds[0])(context, builder, values[0]), values[1]
     vector = context.get_value_type(LanesType(kinds[0].dtype))
     left = builder.sub(row.nitems, k)
-    inside = builder.icmp_signed("<", index_vector(range(WIDTH)), splat(builder, builder.trunc(left, INDEX)))
-    address = builder.bitcast(builder.gep(row.data, [k]), vector.as_pointer())
+    distances = index_vector(_REVERSED if backwards else range(WIDTH))
+    inside = builder.icmp_signed("<", distances, splat(builder, builder.trunc(left, INDEX)))
+    first = builder.sub(left, left.type(WIDTH)) if backwards else k
+    address = builder.bitcast(builder.gep(row.data, [first]), vector.as_pointer())
     return address, builder.icmp_signed(">=", left, left.type(WIDTH)), inside
 
 
-@intrinsic
-def load(_: Any, row: Any, k: Any) -> Any:
-    """The lanes from index `k` of a contiguous row. Those beyond its end are zero."""
+def _reverse(builder: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(lanes, lanes, index_vector(_REVERSED))
 
+
+def _define_load(row: Any, backwards: bool) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, whole, inside = _place(context, builder, signature.args, values)
+        address, whole, inside = _place(context, builder, signature.args, values, backwards)
         vector, sources = context.get_value_type(signature.return_type), []
         with builder.if_else(whole, likely=True) as (then, otherwise):  # Masks are slow on some processors.
             with then:
@@ -36,24 +43,46 @@ def load(_: Any, row: Any, k: Any) -> Any:
         result = builder.phi(vector)
         for source in sources:
             result.add_incoming(*source)
-        return result
+        return _reverse(builder, result) if backwards else result
 
     return (LanesType(row.dtype)(row, types.intp), emit) if row.layout == "C" else None
+
+
+def _define_store(row: Any, x: Any, backwards: bool) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, whole, inside = _place(context, builder, signature.args, values, backwards)
+        lanes = _reverse(builder, values[2]) if backwards else values[2]
+        with builder.if_else(whole, likely=True) as (then, otherwise):
+            with then:
+                builder.store(lanes, address, align=1)
+            with otherwise:
+                call_llvm(builder, "masked.store", ir.VoidType(), lanes, address, INDEX(1), inside)
+
+    return (types.none(row, types.intp, x), emit) if (row.layout, row.dtype) == ("C", x.dtype) else None
+
+
+@intrinsic
+def load(_: Any, row: Any, k: Any) -> Any:
+    """The lanes from index `k` of a contiguous row. Those beyond its end are zero."""
+    return _define_load(row, backwards=False)
 
 
 @intrinsic
 def store(_: Any, row: Any, k: Any, x: Any) -> Any:
     """Write the lanes from index `k` of a contiguous row, as far as its end."""
+    return _define_store(row, x, backwards=False)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, whole, inside = _place(context, builder, signature.args, values)
-        with builder.if_else(whole, likely=True) as (then, otherwise):
-            with then:
-                builder.store(values[2], address, align=1)
-            with otherwise:
-                call_llvm(builder, "masked.store", ir.VoidType(), values[2], address, INDEX(1), inside)
 
-    return (types.none(row, types.intp, x), emit) if (row.layout, row.dtype) == ("C", x.dtype) else None
+@intrinsic
+def load_backwards(_: Any, row: Any, k: Any) -> Any:
+    """As `load` would on `row[::-1]`."""
+    return _define_load(row, backwards=True)
+
+
+@intrinsic
+def store_backwards(_: Any, row: Any, k: Any, x: Any) -> Any:
+    """As `store` would on `row[::-1]`."""
+    return _define_store(row, x, backwards=True)
 
 
 def _slot(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
@@ -85,33 +114,3 @@ def put(_: Any, scratch: Any, index: Any, x: Any) -> Any:
         if (scratch.layout, scratch.dtype) == ("C", x.dtype)
         else None
     )
-
-
-@intrinsic
-def transpose(_: Any, square: Any, out: Any) -> Any:
-    """The first WIDTH × WIDTH numbers of a contiguous array, a quarter at a time to fit in registers.
-
-    Interleaving the first half of the rows with the second, log₂ times over, transposes a square.
-    """
-    side = WIDTH // 2
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        source, target = (context.make_array(square)(context, builder, x).data for x in values)
-        pointer = ir.VectorType(context.get_value_type(square.dtype), side).as_pointer()
-        halves = [
-            ir.Constant(ir.VectorType(INDEX, side), [first + k // 2 + k % 2 * side for k in range(side)])
-            for first in (0, side // 2)
-        ]
-
-        def address(data: Any, row: int, column: int) -> Any:
-            return builder.bitcast(builder.gep(data, [INDEX(row * WIDTH + column)]), pointer)
-
-        for top, left in itertools.product((0, side), repeat=2):
-            rows = [builder.load(address(source, top + k, left), align=1) for k in range(side)]
-            for _ in range(side.bit_length() - 1):
-                pairs = zip(rows, rows[side // 2 :], strict=False)
-                rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
-            for k, row in enumerate(rows):
-                builder.store(row, address(target, left + k, top), align=1)
-
-    return (types.none(square, out), emit) if square.layout == out.layout == "C" else None

@@ -45,7 +45,8 @@ def _outputs(name: str, inputs: Tensors) -> list[Tensor]:
 
 
 def _forward(name: str, options: Options, inputs: Tensors) -> list[Tensor]:
-    return list(_UPDATES[name].forward(inputs, _outputs(name, inputs), options))
+    outputs = [] if name == "linear" else _outputs(name, inputs)  # Its FFTs allocate their own.
+    return list(_UPDATES[name].forward(inputs, outputs, options))
 
 
 def _backward(

@@ -6,7 +6,6 @@ from torch import Tensor
 from nbadmm_torch._fused import launch
 from nbadmm_torch._fused.launch import Options, Tensors
 from nbadmm_torch._fused.recorded import recorded
-from nbadmm_torch._fused.spectra import is_quick
 from nbadmm_torch._ops import updates as plain
 from nbadmm_torch._ops.eager import is_eager
 from nbadmm_torch._ops.grid import Grid
@@ -31,8 +30,8 @@ class Recorded:
         parameters: Tensor,
         stencil: Stencil,
     ) -> Tensors:
-        # Without blur there is nothing to fuse.
-        if otf is None or not is_quick(prior_target.shape[1:]):
+        # Without blur there is nothing to fuse, and an odd width cannot be packed.
+        if otf is None or prior_target.shape[-1] % 2:
             return plain.linear(data_target, prior_target, otf, laplacian, parameters, stencil)
         return self._run(
             "linear", (data_target, prior_target, otf, laplacian, parameters), Options(*stencil, 1.0)
@@ -40,7 +39,7 @@ class Recorded:
 
     def filtered(self, image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
         recording = torch.is_grad_enabled() and any(x.requires_grad for x in (image, *gains))
-        fused = not recording and is_eager(image) and is_quick(grid.shape)
+        fused = not recording and is_eager(image) and grid.shape[-1] % 2 == 0
         return (launch.filtered if fused else plain.filtered)(image, grid, *gains)
 
     def _run(self, name: str, inputs: Tensors, options: Options) -> Tensors:

@@ -44,7 +44,7 @@ def run(tmp_path, monkeypatch):
         kernel(values)
         del sys.modules["toy_kernel"], sys.modules["toy_helper"]
         assert sorted(path.suffix for path in (tmp_path / "source").iterdir()) == [".py", ".py"]
-        return values[0], bool(kernel._serial.stats.cache_hits)
+        return values[0], bool(kernel._function.stats.cache_hits)
 
     return run
 

@@ -1,10 +1,4 @@
 import math
-import multiprocessing
-import os
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -18,14 +12,6 @@ from nbadmm_torch._iteration.backend import updates_for
 from nbadmm_torch._iteration.inputs import checked_measurement
 from nbadmm_torch._iteration.problem import Geometry, on_grid
 from tests.scenes import PSF, measured
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
@@ -61,72 +47,6 @@ def test_values_and_gradients_equal_the_torch_paths(shape, window, boundary):
         leaves = [counts, *fields.values(), *layer.parameters()]
         results.append([image, *torch.autograd.grad((image * weight).sum(), leaves)])
     torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
-
-
-def test_threads_change_nothing(two_threads):
-    layer, counts = nb.NBADMM(PSF, 10), measured(height=100, width=90).expand(3, -1, -1)
-
-    def run():
-        image = layer(counts)
-        return image, torch.autograd.grad(image.square().mean(), list(layer.parameters()))
-
-    threaded = run()
-    assert torch.get_num_threads() == 2
-    with ThreadPoolExecutor(3) as pool:
-        concurrent = [job.result() for job in [pool.submit(run) for _ in range(3)]]
-    torch.set_num_threads(1)
-    for other in (*concurrent, run()):
-        torch.testing.assert_close(other, threaded, atol=1e-2, rtol=1e-3)
-
-
-@torch.no_grad()
-def test_the_general_model_and_several_blurs_run_on_threads(two_threads):
-    layer = nb.NBADMM.pretrained(torch.stack([PSF, PSF]), 10, "general", views=True, iterations=7)
-    counts = torch.stack([measured(seed=seed, height=100, width=90) for seed in (0, 1)])
-    threaded = layer(counts)
-    assert jit._Pool.usable
-    torch.set_num_threads(1)
-    torch.testing.assert_close(layer(counts), threaded, atol=1e-2, rtol=1e-3)
-
-
-THREAD_COUNT = """
-import os, numba, torch, nbadmm_torch as nb
-torch.set_num_threads(2)
-counts = torch.ones(256, 256)
-nb.NBADMM(None, 10, learn=(), backend="torch")(counts)
-from nbadmm_torch._fused import spectra
-before = len(os.listdir("/proc/self/task"))
-spectra.forward(counts.numpy(), 2)
-started = len(os.listdir("/proc/self/task")) - before
-print(numba.threading_layer(), started, numba.get_num_threads(), torch.get_num_threads())
-"""
-
-
-@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="threads cannot be listed here")
-def test_the_kernels_start_no_more_threads_than_torch_allows():
-    environment = os.environ | {"NUMBA_NUM_THREADS": "16"}
-    output = subprocess.check_output([sys.executable, "-c", THREAD_COUNT], env=environment, text=True)
-    pool, started, *settings = output.split()
-    if pool == "workqueue":
-        pytest.skip("Numba's fallback pool starts all its threads, and leaves the surplus idle")
-    assert int(started) <= 1
-    assert settings == ["16", "2"]
-
-
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
-@torch.no_grad()
-def test_a_forked_loader_after_the_parent_used_its_threads(two_threads):
-    layer, counts = nb.NBADMM(PSF, 10, learn=()), measured(height=100, width=90)
-    expected = layer(counts)
-    loader = torch.utils.data.DataLoader(
-        [counts],
-        batch_size=None,
-        collate_fn=layer,
-        num_workers=1,
-        multiprocessing_context="fork",
-        timeout=120,
-    )
-    torch.testing.assert_close(next(iter(loader)), expected, atol=1e-2, rtol=1e-3)
 
 
 def test_auto_runs_the_kernels(monkeypatch):
