@@ -1,12 +1,8 @@
-"""The device that `--device` names, and moving arrays to it."""
+"""The device that `--device` names."""
 
 import os
 
-import numpy as np
 import torch
-from torch import Tensor
-
-from nbadmm_torch import _checks as checks
 
 
 def usable_device(name: str, dtype: str = "float32") -> torch.device:
@@ -23,15 +19,3 @@ def usable_device(name: str, dtype: str = "float32") -> torch.device:
         cause = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise ValueError(f"--device {name} is not available: {cause}") from error
     return device
-
-
-def placed(image: np.ndarray, device: torch.device) -> np.ndarray | Tensor:
-    """For the CPU the array itself, which may be mapped from a file larger than memory."""
-    if device.type == "cpu":
-        return image
-    tensor = checks.as_float(image, "image")
-    return tensor.to(device, torch.float32 if device.type == "mps" else tensor.dtype)  # MPS has no float64.
-
-
-def as_array(image: np.ndarray | Tensor) -> np.ndarray:
-    return image.numpy(force=True) if isinstance(image, Tensor) else image

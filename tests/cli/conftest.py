@@ -35,7 +35,7 @@ class Doubled:
     replicates: np.ndarray
     r = np.inf
     tau = gain = chi2 = 1.0
-    alpha = offset = 0.0
+    alpha = offset = read_noise = 0.0
     iterations, converged, regulariser, notes = 1, True, "double", ()
 
 

@@ -1,4 +1,3 @@
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -43,13 +42,11 @@ def test_a_device_gives_what_the_default_does(nbadmm, device):
 
 
 @pytest.mark.slow
-def test_the_work_reaches_the_device_and_the_result_comes_back(nbadmm, monkeypatch):
-    def restore(image, **options):
-        places.append(image.device.type)
-        result = real(COUNTS, **options)
-        return dataclasses.replace(
-            result, image=torch.tensor(result.image), fitted=torch.tensor(result.fitted)
-        )
+def test_the_device_is_named_and_the_image_stays_in_its_file(nbadmm, monkeypatch):
+    def restore(image, device, **options):
+        assert isinstance(image, np.memmap)
+        places.append(device.type)
+        return real(image, **options)
 
     places, real = [], nb.restore
     monkeypatch.setattr("nbadmm_torch._cli.device.usable_device", lambda name, *_: torch.device(name))

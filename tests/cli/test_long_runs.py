@@ -130,9 +130,17 @@ def test_a_name_that_is_not_utf_8(nbadmm, doubled, ending):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [("--upsample 1000", "at most 32"), ("--upsample 32 --ndim 3", "--max-gib")]
+    ("options", "limit"),
+    [
+        ("--tile 1", "16"),
+        ("--upsample 1000 --na 1.4 --wavelength 520 --refractive-index 1.5 --pixel-size 0.1", "at most 32"),
+        ("--upsample 32 --ndim 3", "at most 10"),
+        ("--upsample 32 --psf-sigma 1,1,1", "--max-gib"),
+        ("--bootstrap 1000000000 --errors errors.npy", "1000"),
+    ],
 )
-def test_too_fine_a_grid_is_refused_before_any_work(nbadmm, given, options, cause):
+def test_a_size_beyond_a_limit_is_refused_and_the_limit_named(nbadmm, options, limit):
     np.save("in.npy", np.ones((9, 64, 64), "u1"))
-    assert cause in nbadmm(f"restore in.npy -o out.npy {options}", code=1).stderr
-    assert not given
+    (message,) = nbadmm(f"restore in.npy -o out.npy {options}", code=1).stderr.splitlines()
+    assert limit in message.partition(" got ")[0] and options.split()[0].lstrip("-") in message
+    assert files(".") == ["in.npy"]

@@ -193,7 +193,7 @@ def test_the_terminal_names_the_regulariser_and_the_range_of_each_estimate(nbadm
     save_stack("two.tif", np.stack([COUNTS, 3 * COUNTS]), "CYX")
     told = nbadmm("restore two.tif -o b.tif --r 10 --offset 0 --regulariser deep").stdout
     assert "(deep, r 10, tau " in told
-    assert "gain 1 to 3, offset 0)" in told
+    assert "gain 1 to 3, offset 0, read noise 0)" in told
 
 
 def test_a_blank_plane_adds_nothing_to_what_the_terminal_says(nbadmm):

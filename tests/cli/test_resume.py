@@ -39,7 +39,9 @@ def test_another_input_of_the_same_name(nbadmm, doubled, ending):
     assert_array_equal(read_image(output).data, 2 * OTHER)
 
 
-@pytest.mark.parametrize("option", ["psf", "gain", "offset", "background", "mask", "exposure"])
+@pytest.mark.parametrize(
+    "option", ["psf", "gain", "offset", "read-noise", "variance", "background", "mask", "exposure"]
+)
 def test_a_file_of_an_option_counts_by_its_content(nbadmm, given, option):
     save("a.tif", IMAGE)
     save("map.tif", IMAGE)

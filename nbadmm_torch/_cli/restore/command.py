@@ -14,10 +14,8 @@ def _option(panel: str, text: str, *names: str, min: int | None = None, max: int
     return typer.Option(*names, help=text, rich_help_panel=panel, min=min, max=max)
 
 
-_MOST_UPSAMPLE = 32  # Localisation microscopy renders at up to 20.
-_MOST_REPLICATES = 10_000
 _NOT_SETTINGS = ("source", "output", "report", "picture", "errors", "max_gib", "device", "force", "resume")
-_MAPS = ("gain", "offset", "background", "mask", "exposure")
+_MAPS = ("gain", "offset", "read_noise", "variance", "background", "mask", "exposure")
 _MODEL, _DATA, _FILES = "Estimated unless given", "The measurement", "Files"
 
 
@@ -46,6 +44,13 @@ def restore(
     alpha: Annotated[float | None, _option(_MODEL, "The isotropic weight, 0 to 1.")] = None,
     gain: Annotated[str | None, _option(_MODEL, "Image units per count: a number or a file.")] = None,
     offset: Annotated[str | None, _option(_MODEL, "The value of no light: a number or a file.")] = None,
+    read_noise: Annotated[
+        str | None,
+        _option(_MODEL, "The standard deviation without light, in image units: a number or a file."),
+    ] = None,
+    variance: Annotated[
+        str | None, _option(_DATA, "Each pixel's whole variance: a file, or a FITS extension as FILE[HDU].")
+    ] = None,
     saturation: Annotated[float | None, _option(_MODEL, "Where the detector clips; inf for nowhere.")] = None,
     regulariser: Annotated[
         str,
@@ -78,7 +83,7 @@ def restore(
     boundary: Annotated[str | None, _option(_DATA, "open, as by default, or periodic.")] = None,
     bootstrap: Annotated[
         int | None,
-        _option(_FILES, "Resample and restore this many times, for --errors.", min=2, max=_MOST_REPLICATES),
+        _option(_FILES, "Resample and restore this many times, for --errors.", min=2),
     ] = None,
     errors: Annotated[
         Path | None, _option(_FILES, "Write each pixel's standard deviation (a folder if IN is).")
@@ -88,7 +93,7 @@ def restore(
         Path | None, _option(_FILES, "Draw input, result and residuals (a folder if IN is).")
     ] = None,
     dtype: Annotated[str, _option(_FILES, "float32, float64, uint16 or uint8. Never clips.")] = "float32",
-    tile: Annotated[int | None, _option(_FILES, "Work in tiles of this size.", min=1)] = None,
+    tile: Annotated[int | None, _option(_FILES, "Work in tiles of this size.")] = None,
     series: Annotated[
         int | None, _option(_FILES, "Restore only this image of a file, counting from 0.", min=0)
     ] = None,
@@ -103,8 +108,6 @@ def restore(
 ) -> None:
     """Restore a file or a folder. Whatever is not given is estimated from each image."""
     arguments = dict(locals())
-    if upsample > _MOST_UPSAMPLE:
-        raise ValueError(f"--upsample is at most {_MOST_UPSAMPLE}, got {upsample}")
     if model is not None and regulariser != "auto":
         raise ValueError("give --model or --regulariser, not both")
     if (bootstrap is None) != (errors is None):
@@ -121,6 +124,11 @@ def restore(
         output_file,
         targets_in,
     )
+    from nbadmm_torch._restoration import limits
+
+    # `restore` checks these too, but only after a PSF has been made for the finer grid.
+    limits.check_upsample(upsample, ndim or 2)
+    limits.check_bootstrap(bootstrap or 0)
 
     written = Targets(output_file(source, output), picture, errors)
     inputs, is_folder = [source], source.is_dir() and not is_store(source)
@@ -163,7 +171,10 @@ def restore(
     )
     job = Job(
         options=options,
-        maps={name: read_map(name, value, mapped) for name, value in maps.items()},
+        maps={
+            name: read_map(name, value, mapped) if isinstance(value, Path) else value
+            for name, value in maps.items()
+        },
         settings=shared.typed(restore, arguments, omit=_NOT_SETTINGS),
         recipe=Recipe(shared.select_given(restore, arguments, omit=_NOT_SETTINGS), option_files),
         hdu=hdu,

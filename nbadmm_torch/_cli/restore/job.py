@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -20,18 +20,16 @@ from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._atomic import atomic_write, check_output
 from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.axes import inverse, space_last, with_axes, with_depth
-from nbadmm_torch._cli.device import as_array, placed
 from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
 from nbadmm_torch._cli.psf.choice import Blur, PsfChoice
 from nbadmm_torch._cli.restore.fingerprint import Fingerprint, Recipe
-from nbadmm_torch._cli.restore.maps import Map, MapFile, aligned, with_flags
+from nbadmm_torch._cli.restore.maps import Map, MapFile, OwnExtension, aligned, read_map, with_flags
 from nbadmm_torch._cli.restore.mosaic import join_colours, psf_of_one_colour, split_colours
 from nbadmm_torch._cli.restore.report import Record, estimates_in_words, panels_of, summarise, values_of
 from nbadmm_torch._cli.restore.views import one_view, stacked_views
 from nbadmm_torch._cli.targets import Targets, check_nothing_lost, selected
 from nbadmm_torch._files import Picture, check_writable, open_images, write_draft
 from nbadmm_torch._files.formats import TEXT, named
-from nbadmm_torch._files.lazy import in_memory
 from nbadmm_torch._files.rescaling import is_surface_brightness, on_finer_grid, with_pixel_size
 from nbadmm_torch._files.source import Entry
 
@@ -55,7 +53,7 @@ class Restored(NamedTuple):
 @dataclass(frozen=True)
 class Job:
     options: dict[str, Any]  # For `restore`, as they are.
-    maps: dict[str, float | MapFile]  # For `restore`, once their axes match the image's.
+    maps: dict[str, float | MapFile | OwnExtension]  # For `restore`, once they have the image's axes.
     settings: str  # The options that shape the result, as they would be typed.
     recipe: Recipe  # The same options, for the fingerprint.
     hdu: str | None
@@ -91,11 +89,12 @@ class Job:
         if targets.figure is not None:
             check_figure(targets.figure, replace_extras)
         records, errors, panels, start = list[Record](), list[Picture](), list[Panel](), time.monotonic()
+        read_extension = cache(partial(read_map, mapped=self.mapped))  # Once for all images of a file.
 
         def scene_of(numbers: Sequence[int], advance: Advance) -> Picture:
             one_of_several = len(images) > 1 and not self.views
             with _naming(f"image {numbers[0]} of {source.name}") if one_of_several else nullcontext():
-                picture, maps = self._read(images, paths, numbers)
+                picture, maps = self._read(images, paths, numbers, read_extension)
                 check_writable(targets.image, one_view(picture), self.dtype)
                 if targets.errors is not None:
                     check_writable(targets.errors, replace(one_view(picture), alpha=None), self._errors_dtype)
@@ -165,7 +164,11 @@ class Job:
         return images, paths, [numbers] if self.views else [[number] for number in numbers]
 
     def _read(
-        self, images: Sequence[Entry], paths: Sequence[Path], numbers: Sequence[int]
+        self,
+        images: Sequence[Entry],
+        paths: Sequence[Path],
+        numbers: Sequence[int],
+        read_extension: Callable[[str, Path], MapFile],
     ) -> tuple[Picture, dict[str, Map]]:
         """The measurement of one scene, and its maps with the same axes."""
         as_labelled = [images[number].read() for number in numbers]
@@ -176,16 +179,23 @@ class Job:
                 views.append(with_axes(view, self.axes))
         picture = stacked_views(views, files) if self.views else views[0]
 
-        def on_image(name: str, file: MapFile) -> np.ndarray:
-            own = [file.for_image(images, number) for number in numbers]
+        def on_image(name: str, given: MapFile | OwnExtension) -> np.ndarray:
+            own = []
+            for file, number in zip(files, numbers, strict=True):
+                map_file = given if isinstance(given, MapFile) else read_extension(name, given.locate(file))
+                own.append(map_file.for_image(images, number))
             fitted = partial(aligned, name, labelled=as_labelled[0].axes, depth=self.psf.may_have_depth)
             if not self.views or own[0].data.squeeze().ndim > views[0].data.squeeze().ndim:
                 return fitted(own[0], picture)
             return np.stack(np.broadcast_arrays(*map(fitted, own, views)))
 
-        return picture, {k: on_image(k, v) if isinstance(v, MapFile) else v for k, v in self.maps.items()}
+        maps: dict[str, Map] = {}
+        for name, given in self.maps.items():
+            maps[name] = on_image(name, given) if isinstance(given, MapFile | OwnExtension) else given
+        return picture, maps
 
     def _restore(self, picture: Picture, maps: Mapping[str, Map], advance: Advance, draw: bool) -> Restored:
+        self._check_size(picture, self.psf.ndim or 2)  # Before a varying PSF is spread over the finer grid.
         blur = self.psf.for_picture(picture)
         ndim, notes = blur.ndim or self._rank(), list[str]()
         order = space_last(picture, ndim)
@@ -207,11 +217,8 @@ class Job:
         for note in notes:
             warnings.warn(note, stacklevel=2)
 
-        image = image if self.device.type == "cpu" else in_memory(image)
         now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
-        result = _in_arrays(
-            nb.restore(placed(image, self.device), **options, progress=_part_of(advance, 0, now))
-        )
+        result = nb.restore(image, **options, device=self.device, progress=_part_of(advance, 0, now))
         alike = blur.psf is None and "exposure" not in maps and result.image.shape == image.shape
         panels = panels_of(image, result, alike) if draw else []
         record = {"axes": axes} | values_of(result, [k for k, v in maps.items() if not isinstance(v, float)])
@@ -254,13 +261,6 @@ class Job:
             layout = with_depth(layout)
         sizes, unit = blur.sampling.along("".join(set(given) & set(layout.axes))).as_recorded()
         return with_pixel_size(layout, sizes, unit) if unit else layout
-
-
-def _in_arrays(result: "nb.Restoration") -> "nb.Restoration[np.ndarray]":
-    replicates = None if result.replicates is None else as_array(result.replicates)
-    return replace(
-        result, image=as_array(result.image), fitted=as_array(result.fitted), replicates=replicates
-    )
 
 
 def _as_picture(layout: Picture, values: np.ndarray, measured: Picture, order: list[int]) -> Picture:

@@ -12,10 +12,12 @@ import numpy as np
 
 from nbadmm_torch._cli.axes import space_last
 from nbadmm_torch._files import Picture, open_images, read_image, split_hdu
-from nbadmm_torch._files.fits.hdus import FLAGS, flagged
+from nbadmm_torch._files.fits.hdus import FLAGS, WEIGHTS, flagged
 from nbadmm_torch._files.source import Entry
 
 _FEW_MARKED = 0.25  # Of the pixels. A MASK extension that marks fewer marks the bad ones.
+_DEVIATIONS = ("ERR", "ERROR", "SIGMA", "RMS", "UNCERT")  # Extensions that hold a standard deviation.
+_UNCERTAINTY_TYPES = {"StdDevUncertainty": "ERR", "VarianceUncertainty": "VAR", "InverseVariance": "IVAR"}
 
 Map = float | np.ndarray
 
@@ -47,21 +49,36 @@ class MapFile:
         return pictures[largest]
 
 
-def parse_map(value: str | Path) -> float | Path:
-    """Return the number that an option was given, or else the file."""
+@dataclass(frozen=True)
+class OwnExtension:
+    """A map given as `[HDU]`, which each FITS input holds for itself."""
+
+    hdu: str
+
+    def locate(self, source: Path) -> Path:
+        """Return FILE[HDU] for the input `source`."""
+        return Path(f"{split_hdu(source)[0]}[{self.hdu}]")
+
+
+def parse_map(value: str | Path) -> float | Path | OwnExtension:
+    """Return the number that an option was given, or else the extension or the file."""
     if isinstance(value, str):
         with suppress(ValueError):
             return float(value)
+    if (match := re.fullmatch(r"\[([^][]+)\]", str(value))) and not Path(value).exists():
+        return OwnExtension(match[1])
     return Path(value)
 
 
-def read_map(name: str, value: float | Path, mapped: bool) -> float | MapFile:
-    """Return the number, or the images of the file, that the option `name` was given."""
-    if not isinstance(value, Path):
-        return value
-    with open_images(path := value, mapped=mapped, thin=True, every_version=True) as images:
+def read_map(name: str, path: Path, mapped: bool) -> MapFile:
+    """Return the maps in the file that the option `name` was given."""
+    with open_images(path, mapped=mapped, thin=True, every_version=True) as images:
         pictures = [image.read() for image in images]
-    return MapFile(path, [replace(p, data=_observed(p, path)) if name == "mask" else p for p in pictures])
+    if name == "mask":
+        pictures = [replace(picture, data=_observed(picture, path)) for picture in pictures]
+    if name == "variance":
+        pictures = [replace(picture, data=_convert_to_variance(picture, path)) for picture in pictures]
+    return MapFile(path, pictures)
 
 
 def read_frames(path: Path, mapped: bool) -> np.ndarray:
@@ -103,11 +120,27 @@ def _observed(picture: Picture, path: Path) -> np.ndarray:
     return observed
 
 
+def _convert_to_variance(picture: Picture, path: Path) -> np.ndarray:
+    """Return the variance that a map states. A FITS extension may hold its root or its inverse instead."""
+    if picture.hdu is None:
+        return picture.data
+    role = _UNCERTAINTY_TYPES.get(picture.header.get("UTYPE"), picture.hdu.role)  # Astropy writes that card.
+    if role in _DEVIATIONS:
+        warnings.warn(f"{path} is taken to hold standard deviations, so it is squared", stacklevel=2)
+        return np.square(picture.data, dtype=np.float64)
+    if role in WEIGHTS:
+        warnings.warn(f"{path} is taken to hold inverse variances, so it is inverted", stacklevel=2)
+        with np.errstate(divide="ignore"):  # An infinite variance marks a pixel as unobserved.
+            return np.reciprocal(picture.data, dtype=np.float64)
+    return picture.data
+
+
 def aligned(name: str, own: Picture, image: Picture, labelled: str, depth: bool) -> np.ndarray:
     """A map with the image's axes: matched by their names, or else by their places, or else by length.
 
     The image's file `labelled` its axes so. Of axes with one length, Z is preferred if it is `depth`.
     """
+    option = name.replace("_", "-")
     shape = image.data.shape
     long = [axis for axis, n in enumerate(own.data.shape) if n > 1]
     data, letters = own.data.squeeze(), [own.axes[axis] for axis in long]
@@ -128,12 +161,12 @@ def aligned(name: str, own: Picture, image: Picture, labelled: str, depth: bool)
         choices = [[*c, *space] for c in itertools.combinations(stack, max(len(long) - len(space), 0))]
         if not (choices := list(filter(fit, choices))):
             raise ValueError(
-                f"--{name} of shape {own.data.shape} does not fit the image, which is {image.axes} {shape}"
+                f"--{option} of shape {own.data.shape} does not fit the image, which is {image.axes} {shape}"
             )
         places = max(reversed(choices), key=lambda choice: depth and image.axes.find("Z") in choice)
         if len(choices) > 1:
             taken = "".join(image.axes[place] for place in places)
             advice = "if they are not, give the map the image's shape, with 1 where it does not vary"
-            warnings.warn(f"the axes of --{name} are taken to be {taken}; {advice}", stacklevel=2)
+            warnings.warn(f"the axes of --{option} are taken to be {taken}; {advice}", stacklevel=2)
     data = data.transpose(np.argsort(places))
     return data[tuple(slice(None) if axis in places else None for axis in range(len(shape)))]

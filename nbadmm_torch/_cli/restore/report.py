@@ -1,6 +1,7 @@
 """What is told about a result: its values, in the terminal and in the report, and its picture."""
 
 import json
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,25 @@ from nbadmm_torch._cli.figures import Panel
 from nbadmm_torch._files.lazy import in_memory
 
 Record = dict[str, Any]
-_ESTIMATES = ("r", "tau", "alpha", "gain", "offset")
+_ESTIMATES = ("r", "tau", "alpha", "gain", "offset", "read_noise")
 
 
 def values_of(result: "nb.Restoration[np.ndarray]", maps: Collection[str]) -> Record:
-    """As numbers and lists, except those that were given as `maps`."""
-    names = (*_ESTIMATES, "iterations", "converged", "regulariser", "chi2")
-    return {name: "map" if name in maps else np.squeeze(getattr(result, name)).tolist() for name in names}
+    """Return the values that were used, as numbers and lists. Those that are maps are the word "map".
+
+    `maps` names those that were given so. A variance also makes the read noise a map, whose median is added.
+    """
+    record: Record = {}
+    for name in (*_ESTIMATES, "iterations", "converged", "regulariser", "chi2"):
+        values = getattr(result, name)
+        varies_in_space = math.prod(np.shape(values)[-2:]) > 1
+        if name in maps or varies_in_space:
+            record[name] = "map"
+        else:
+            record[name] = np.squeeze(values).tolist()
+    if record["read_noise"] == "map" and isinstance(result.read_noise, np.ndarray):
+        record["median_read_noise"] = float(np.median(result.read_noise[np.isfinite(result.read_noise)]))
+    return record
 
 
 def summarise(heading: str, records: list[Record]) -> list[str]:
@@ -77,15 +90,13 @@ def panels_of(image: np.ndarray, result: "nb.Restoration[np.ndarray]", alike: bo
 def estimates_in_words(record: Record) -> str:
     """Where the channels or frames of an image differ, every kind of regulariser and each value's range."""
     solved = np.asarray(record["iterations"]) > 0  # A blank frame has only placeholders.
-    found = {
-        name: np.asarray(record[name])[solved]
-        for name in ("regulariser", *_ESTIMATES)
-        if record[name] not in ("map", None)
-    }
-    blends = [blend.removeprefix("1 ") for blend in np.unique(found.pop("regulariser"))]
-    kinds = sorted({word for blend in blends for word in blend.split() if word.isalpha()})
-    values = [f"{name} {_range(numbers)}" for name, numbers in found.items()]
-    return ", ".join([blends[0] if len(blends) == 1 else " and ".join(kinds), *values])
+    parts = [" and ".join(np.unique(np.asarray(record["regulariser"])[solved]))]
+    for name in _ESTIMATES:
+        if record[name] not in ("map", None):
+            parts.append(f"{name.replace('_', ' ')} {_range(np.asarray(record[name])[solved])}")
+    if "median_read_noise" in record:
+        parts.append(f"median read noise {record['median_read_noise']:.4g}")
+    return ", ".join(parts)
 
 
 def _range(values: np.ndarray) -> str:
