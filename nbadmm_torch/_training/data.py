@@ -57,7 +57,8 @@ class ImageFolder(VisionDataset):
         try:
             return self.transform(image)
         except ValueError as error:
-            raise FileError(file, str(error)) from error
+            # A `DataLoader` can pass a plain `ValueError` on from its workers, but not a `FileError`.
+            raise ValueError(escape_controls(f"{file}: {error}")) from error
         except Exception as error:  # Its type may matter to the caller, so the name goes in a note.
             error.add_note(escape_controls(f"The image was {file}."))
             raise
