@@ -3,7 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.5.0"
+from nbadmm_torch._moved import register_stand_ins
+
+__version__ = "0.6.0"
+
+register_stand_ins()
 
 # Names load on first use, so that the command line starts without torch.
 _HOMES = {
@@ -17,13 +21,17 @@ _HOMES = {
     "OpticalPSF": "_psf.optics",
     "optical_psf": "_psf.optics",
     "psf_from_beads": "_psf.beads",
-    "solve": "_iteration.solve",
-    "Operator": "_iteration.operator",
+    "solve": "_admm.solve",
+    "Operator": "_measurement.operator",
     "VaryingPSF": "_ops.varying",
-    "NBADMM": "_layer.module",
+    "NBADMM": "_layer.layer",
     "Result": "_layer.result",
-    "Schedule": "_layer.module",
-    "Solution": "_iteration.solve",
+    "Schedule": "_admm.iteration",
+    "Regulariser": "_regularisers.base",
+    "Estimate": "_regularisers.base",
+    "AITV": "_admm.problem",
+    "Huber": "_admm.problem",
+    "Solution": "_admm.solve",
     "Restoration": "_restoration.result",
     "History": "_training.fit",
     "restore": "_restoration.restore",
@@ -33,16 +41,19 @@ _HOMES = {
     "holdout_loss": "_training.holdout",
 }
 __all__ = [
-    "NBADMM", "Degrade", "History", "ImageFolder", "Operator", "OpticalPSF", "Restoration", "Result",
-    "Schedule", "Solution", "VaryingPSF", "aitv", "aitv_prox", "blur", "fit", "gaussian_psf", "holdout_loss",
-    "nb_nll", "nb_prox", "optical_psf", "psf_from_beads", "restore", "sample_counts", "solve",
+    "AITV", "NBADMM", "Degrade", "Estimate", "History", "Huber", "ImageFolder", "Operator", "OpticalPSF",
+    "Regulariser", "Restoration", "Result", "Schedule", "Solution", "VaryingPSF", "aitv", "aitv_prox", "blur",
+    "fit", "gaussian_psf", "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "psf_from_beads", "restore",
+    "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from nbadmm_torch._iteration.operator import Operator
-    from nbadmm_torch._iteration.solve import Solution, solve
-    from nbadmm_torch._layer.module import NBADMM, Schedule
+    from nbadmm_torch._admm.iteration import Schedule
+    from nbadmm_torch._admm.problem import AITV, Huber
+    from nbadmm_torch._admm.solve import Solution, solve
+    from nbadmm_torch._layer.layer import NBADMM
     from nbadmm_torch._layer.result import Result
+    from nbadmm_torch._measurement.operator import Operator
     from nbadmm_torch._ops.aitv import aitv, aitv_prox
     from nbadmm_torch._ops.blur import blur, gaussian_psf
     from nbadmm_torch._ops.likelihood import nb_nll, sample_counts
@@ -50,6 +61,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.varying import VaryingPSF
     from nbadmm_torch._psf.beads import psf_from_beads
     from nbadmm_torch._psf.optics import OpticalPSF, optical_psf
+    from nbadmm_torch._regularisers.base import Estimate, Regulariser
     from nbadmm_torch._restoration.restore import restore
     from nbadmm_torch._restoration.result import Restoration
     from nbadmm_torch._training.data import Degrade, ImageFolder

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._extras import require
-from nbadmm_torch._iteration.operator import Operator
+from nbadmm_torch._measurement.operator import Operator
 
 if TYPE_CHECKING:
     import deepinv as dinv

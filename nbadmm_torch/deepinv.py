@@ -12,9 +12,8 @@ from torch import Tensor
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._extras import require
-from nbadmm_torch._iteration.problem import Geometry
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._measurement.measurement import Geometry
 from nbadmm_torch._ops.likelihood import ROUND_OFF, nb_nll, sample_counts
 from nbadmm_torch._ops.nb_prox import nb_prox, nonnegative
 from nbadmm_torch._physics import PhysicsOperator, check_physics, check_sensor, is_mask, optics_of
@@ -27,6 +26,7 @@ else:
 __all__ = ["NBADMMReconstructor", "NegativeBinomialFidelity", "NegativeBinomialNoise"]
 
 _LEAST_MEAN = 1e-8  # In counts. It keeps the gradient finite at the edge of the domain.
+_PROBE_DEPTH = 0.5  # In counts. A lower value is refused, as no perturbed count.
 _GROWTH = 1.02  # Of the inner ADMM's penalty. With a fixed one, the non-convex problem can cycle.
 
 
@@ -141,21 +141,25 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
     ) -> Tensor:
         """The x of shape (batch, channel, *space) behind `y`. `tau` and `background` go to the layer."""
         check_physics(physics)
-        optics, y = optics_of(physics), checks.as_float(y, "y")
+        optics = optics_of(physics)
+        y = checks.as_float(y, "y")
         check_sensor(physics, y)
         if optics is None:
             return self._through_operator(y, physics, tau, background)
         if y.ndim not in (4, 5):
             raise ValueError(f"y must have a batch, a channel and 2 or 3 spatial axes, got {tuple(y.shape)}")
         counts, r, gain = _counts_of(y, physics.noise_model)
-        space, psf, mask = range(2, y.ndim), optics.psf, optics.mask
+        space = range(2, y.ndim)
+        psf = optics.psf
+        mask = optics.mask
 
-        layer, boundary = self.layer, self.layer.boundary
+        layer = self.layer
+        boundary = layer.boundary
         if psf is not None:
             boundary = "periodic" if optics.padding == "circular" else "open"
             # The layer normalises the PSF; deepinv does not.
             gain = gain / psf.sum(tuple(space), keepdim=True)
-        elif layer.given_psf is not None:
+        elif layer.given_psf is not None or layer.optics is not None:
             psf = y.new_ones((1,) * len(space))
         if psf is not None and optics.padding == "valid":  # x is larger than y, by a rim that was not seen.
             rim = [
@@ -166,14 +170,22 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
             seen = torch.ones_like(y) if mask is None else mask.to(y).expand_as(y)
             counts, mask = torch.nn.functional.pad(counts, rim), torch.nn.functional.pad(seen, rim)
 
-        blur, r = layer._psf() if "psf" in layer.learn else psf, None if "r" in layer.learn else r
-        instrument = Instrument(blur, len(space), Geometry(boundary, layer.spacing))
-        return layer(counts, psf=instrument, r=r, tau=tau, mask=mask, background=background) * gain
+        scene = layer(
+            counts,
+            psf=None if "psf" in layer.learn else psf,
+            r=None if "r" in layer.learn else r,
+            tau=tau,
+            mask=mask,
+            background=background,
+            geometry=Geometry(len(space), boundary, layer.spacing),
+        )
+        return scene * gain
 
     def _through_operator(
         self, y: Tensor, physics: Any, tau: float | Tensor | None, background: float | Tensor | None
     ) -> Tensor:
-        layer, (counts, r, gain) = self.layer, _counts_of(y, physics.noise_model)
+        layer = self.layer
+        counts, r, gain = _counts_of(y, physics.noise_model)
         if "psf" in layer.learn:
             raise ValueError(f"the layer learns a PSF, which cannot stand in for {type(physics).__name__}")
         gain = checks.like(y, gain, "gain")
@@ -181,10 +193,10 @@ class NBADMMReconstructor(dinv.models.Reconstructor):
         operator = PhysicsOperator(physics, y)
         if isinstance(tau, Tensor) and tau.ndim > len(operator.scene_shape):
             tau = tau.squeeze(1)  # The scene of a y without channels has none either.
-        instrument = Instrument(
-            None, geometry=Geometry(layer.boundary, operator.spacing(layer.spacing)), operator=operator
+        geometry = Geometry(None, layer.boundary, operator.spacing(layer.spacing), operator=operator)
+        x = layer(
+            counts, r=None if "r" in layer.learn else r, tau=tau, background=background, geometry=geometry
         )
-        x = layer(counts, r=None if "r" in layer.learn else r, tau=tau, background=background, psf=instrument)
         x = x.reshape(operator.x_shape)
         return x * _per_sample(gain.flatten(), x)
 
@@ -231,7 +243,9 @@ def _counts_of(y: Tensor, noise: Any) -> tuple[Tensor, Tensor | float | None, Te
             f"cannot honour the noise model {type(noise).__name__}: use NegativeBinomialNoise or PoissonNoise"
         )
     r, gain = _per_sample(getattr(noise, "r", math.inf), y), _gain(noise, y)
-    return y / gain if noise.normalize else y, r, gain
+    counts = y / gain if noise.normalize else y
+    # SURE losses probe a model by perturbing y slightly, which takes a zero count below zero.
+    return torch.where(counts > -_PROBE_DEPTH, nonnegative(counts), counts), r, gain
 
 
 def _hold_noise(module: Any, r: float | Tensor, gain: float | Tensor, normalize: bool) -> None:

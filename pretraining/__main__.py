@@ -5,44 +5,22 @@ import dataclasses
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
 
 from nbadmm_torch._layer import storage
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._layer.unet import UNet
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._regularisers.unet import UNet
 from pretraining.deep import recipe as deep
 from pretraining.general import recipe as general
 from pretraining.scenes import Library
-from pretraining.soap import Soap
+from pretraining.schedules import guided
+from pretraining.schedules import recipe as schedules
+from pretraining.trainer import descend
 
-_RECIPES = {"general": general, "deep": deep}
+_RECIPES = {"schedules": schedules, "guided": guided, "general": general, "deep": deep}
 _EVERY = 270  # Steps between saves.
-_WARM_UP = 100  # Steps, also after resuming, since a file keeps no momentum.
-_DECAYING = 0.7  # The last share of a run, over which the learning rate falls to zero.
-
-
-def descend(rates: dict[nn.Module, float], loss_at: Callable[[int], Tensor], steps: range) -> Iterator[float]:
-    """Take the `steps` of a run that ends with them, and yield the loss of each.
-
-    Each part of a model has its own learning rate, and rests during a step whose loss does not reach it.
-    """
-    parts = [([p for p in part.parameters() if p.requires_grad], lr) for part, lr in rates.items()]
-    optimizers = [Soap(parameters) for parameters, _ in parts]
-    for taken, step in enumerate(steps, 1):
-        (loss := loss_at(step)).backward()
-        for (parameters, lr), optimizer in zip(parts, optimizers, strict=True):
-            if parameters[0].grad is None:
-                continue
-            if not nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True).isfinite():
-                raise FloatingPointError(f"the gradient is non-finite at step {step + 1}; lower --lr")
-            optimizer.step(lr * min(taken / _WARM_UP, 1, (1 - step / steps.stop) / _DECAYING))
-            for parameter in parameters:
-                parameter.grad = None
-        yield loss.item()
 
 
 def in_bfloat16(layer: NBADMM) -> None:
@@ -59,15 +37,17 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("file", type=Path, help="the file to write; if it exists, training goes on from it")
     parser.add_argument("--steps", type=int, required=True, help="in all, with those already taken")
     parser.add_argument(
-        "--lr", type=float, help="by default, the model's own; a denoiser's follows in proportion"
+        "--lr", type=float, help="by default, the model's own; its other parts follow in proportion"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="quicker on a processor that has it")
     options = parser.parse_args(arguments)
 
     torch.manual_seed(options.seed)
-    recipe, done = _RECIPES[options.model], 0
-    layer = recipe.untrained()
+    recipe = _RECIPES[options.model]
+    library = Library(options.folder)
+    layer = recipe.untrained(library)
+    done = 0
     if options.file.exists():
         stored = storage.read(options.file)
         if stored.training is None or stored.tensors.keys() != layer.state_dict().keys():
@@ -79,14 +59,16 @@ def main(arguments: list[str] | None = None) -> None:
     if options.bfloat16:
         in_bfloat16(layer)
 
-    loss_at = recipe.losses(layer, Library(options.folder), options.seed)
-    rates = recipe.learning_rates(layer)
+    training = recipe.training(layer, library, options.seed)
     if options.lr:
-        rates = {part: options.lr * lr / max(rates.values()) for part, lr in rates.items()}
-    losses, began = [], time.monotonic()
-    for step, loss in enumerate(descend(rates, loss_at, range(done, options.steps)), done + 1):
+        factor = options.lr / max(part.lr for part in training.parts)
+        training = training._replace(parts=[part._replace(lr=factor * part.lr) for part in training.parts])
+    losses = []
+    began = time.monotonic()
+    for step, loss in enumerate(descend(training, range(done, options.steps)), done + 1):
         losses.append(loss)
         if step % _EVERY == 0 or step == options.steps:
+            training.update_layer(step == options.steps)
             storage.write(
                 options.file, dataclasses.replace(storage.Stored.of(layer), training={"steps": step})
             )

@@ -130,8 +130,8 @@ def softened(image: Tensor, width: float, ndim: int = 3, axial: float = 0.5) -> 
     return image
 
 
-def random_field(shape: Shape, width: float) -> Tensor:
-    field = softened(torch.randn(shape), width)
+def random_field(shape: Shape, width: float, axial: float = 0.5) -> Tensor:
+    field = softened(torch.randn(shape), width, axial=axial)
     return (field - field.mean()) / field.std()
 
 

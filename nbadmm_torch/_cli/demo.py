@@ -11,7 +11,7 @@ from nbadmm_torch._cli import shared
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from nbadmm_torch._layer.module import NBADMM
+    from nbadmm_torch._layer.layer import NBADMM
 
 
 def demo(

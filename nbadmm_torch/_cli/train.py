@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from nbadmm_torch._checks import Values
-    from nbadmm_torch._layer.module import NBADMM
+    from nbadmm_torch._layer.layer import NBADMM
     from nbadmm_torch._training.data import ImageFolder
     from nbadmm_torch._training.fit import History
 
@@ -144,7 +144,7 @@ def _starting_layer(
     start: str | None, psf: "Values | None", r: float | None, iterations: int | None, adaptive: bool
 ) -> "NBADMM":
     """A new layer, a shipped one, or a saved one with the PSF and r of the command line if it gives them."""
-    from nbadmm_torch._layer.module import NBADMM
+    from nbadmm_torch._layer.layer import NBADMM
 
     dispersion = _DEFAULT_R if r is None else r
     if start is None:
@@ -154,30 +154,25 @@ def _starting_layer(
         raise ValueError(f"{option} describes a new layer, and --from {start} has its own")
     for model in _SHIPPED:
         if start == model:
-            return NBADMM.pretrained(psf, dispersion, model)
+            return NBADMM.pretrained(psf, dispersion, model, learn=("tau", "alpha", "beta", "network"))
     if not Path(start).is_file():
         raise FileNotFoundError(
             f"--from takes a model file or one of {', '.join(_SHIPPED)}; there is no {start}"
         )
-    layer, given = NBADMM.load(start), NBADMM(psf, dispersion)  # The second checks the values.
-    for name, value in (("psf", psf), ("r", r)):
-        if value is not None:
-            delattr(layer, f"given_{name}")
-            layer._hold_setting(name, given._setting(name))
-    return layer
+    return NBADMM.load(start, psf, r)
 
 
 def _transform(
     layer: "NBADMM", self_supervised: bool, mixed: bool, peak: float, crop: int
 ) -> "Callable[[Tensor], object]":
     """From an image of the folder to a sample for this layer."""
+    import torch
     from torchvision.transforms import v2
 
     from nbadmm_torch._training import mixture
-    from nbadmm_torch._training.batches import scene_axes
     from nbadmm_torch._training.data import Degrade, crop_counts
 
-    if scene_axes(layer) != 2 or layer.views:
+    if layer.spatial_axes() != 2 or layer.views:
         raise ValueError("this command trains on 2-D planes; for a 3-D PSF or views, call nbadmm_torch.fit")
     if layer.psf_weights is not None:
         raise ValueError(
@@ -193,6 +188,8 @@ def _transform(
     if mixed:
         degrade = Degrade(mixture.any_psf, mixture.any_r, peak=mixture.PEAKS, crop=crop)
         return v2.Compose([v2.RandomHorizontalFlip(), mixture.any_scene, degrade])
-    psf = None if layer.given_psf is None else layer._setting("psf").detach().clone()
+    psf = layer.unnormalised_psf()
+    if isinstance(psf, torch.Tensor):
+        psf = psf.detach().clone()
     degrade = Degrade(psf, layer.r.item(), peak=peak, crop=crop, boundary=layer.boundary)
     return v2.Compose([v2.RandomHorizontalFlip(), degrade])

@@ -1,1 +1,1 @@
-"""The unrolled layer, its learned parts and its file format."""
+"""The unrolled layer: what it holds, how it runs, and how it is stored."""

@@ -1,5 +1,6 @@
 """The periodic grid on which the FFTs run, and the place of the image in it."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -84,6 +85,21 @@ class Grid:
             k = torch.arange(size // 2 + 1 if axis == -1 else size, dtype=like.dtype, device=like.device)
             result.append((torch.minimum(k, size - k) * (2 * torch.pi / size)).view(-1, *(1,) * (-axis - 1)))
         return result
+
+    def laplacian(self, weights: tuple[float, ...], like: Tensor) -> Tensor:
+        """Return the half spectrum of DᵀD, for differences with these weights, with a batch axis."""
+        pairs = zip(weights, self.frequencies(like), strict=True)
+        terms = [(2 * weight * (frequency / 2).sin()).square() for weight, frequency in pairs]
+        return sum(terms[1:], terms[0])[None]
+
+    def filter_norm(self, power: Tensor) -> Tensor:
+        """Return the 2-norm of each filter, from the half spectrum of its power. Spatial axes stay."""
+        column = torch.arange(power.shape[-1], device=power.device)
+        copies = torch.where(
+            (column > 0) & (2 * column < self.shape[-1]), 2, 1
+        )  # Most columns stand for two.
+        mean_power = (power * copies).sum(self.axes, keepdim=True) / math.prod(self.shape)
+        return (mean_power + torch.finfo(power.dtype).tiny).sqrt()
 
 
 def fast_size(least: int) -> int:

@@ -11,7 +11,7 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._arrays import as_array, is_lazy
 from nbadmm_torch._arrays.layout import Index, Layout
 from nbadmm_torch._checks import Values
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._ops.varying import VaryingPSF
 from nbadmm_torch._psf.inspection import inspected
 from nbadmm_torch._psf.window import stacked

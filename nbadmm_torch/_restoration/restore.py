@@ -12,7 +12,7 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._arrays import as_array
 from nbadmm_torch._arrays.layout import Index, Layout
 from nbadmm_torch._checks import Boundary, Values
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._ops.blur import spatial_rank
 from nbadmm_torch._ops.varying import VaryingPSF
 from nbadmm_torch._restoration import arguments, limits

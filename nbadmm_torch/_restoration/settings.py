@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nbadmm_torch._arrays.parts import Indices
 from nbadmm_torch._checks import Boundary
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._ops.bins import through_pixel
 from nbadmm_torch._ops.varying import VaryingPSF
 

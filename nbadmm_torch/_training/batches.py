@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._ops.blur import spatial_rank
+from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._ops.varying import VaryingPSF
 
 _HIDDEN_FRACTION = 0.1
@@ -66,15 +64,8 @@ def batch_of(
     if _PSFS in values:
         values["psf"] = VaryingPSF(values.pop(_PSFS).movedim(0, 1), values.pop(_WEIGHTS).movedim(0, 1))
     if "psf" in values and layer.ndim is None:  # A batch of PSFs has leading axes, which hide their rank.
-        values["psf"] = Instrument(values["psf"], scene_axes(layer))
+        values["geometry"] = layer.geometry()._replace(ndim=layer.spatial_axes())
     return Batch(values.pop("counts"), values.pop("clean", None), values.pop("hidden", None), values)
-
-
-def scene_axes(layer: NBADMM) -> int:
-    """The number of spatial axes of the layer's scenes."""
-    if layer.operator is not None:
-        return len(layer.operator.shape)
-    return spatial_rank(layer.given_psf, layer.ndim)
 
 
 def _sample(layer: NBADMM, item: object) -> dict[str, Tensor]:

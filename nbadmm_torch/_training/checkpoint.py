@@ -7,10 +7,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from nbadmm_torch._layer import storage
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._layer.settings import GIVEN
-from nbadmm_torch._training.objective import Kind
+from nbadmm_torch._layer import migration, storage
+from nbadmm_torch._layer.arguments import SETTING_BUFFERS
+from nbadmm_torch._layer.layer import NBADMM
 
 _FREE = ("backend", "checkpoint", "validate")  # These change no result, so a run may resume with others.
 _START = "start"  # The prefix of the starting parameters, among the optimiser's tensors.
@@ -22,7 +21,7 @@ class Run:
 
     batch_size: int
     seed: int
-    objective: Kind
+    objective: str  # "custom" under the caller's loss.
     loss: list[float] = dataclasses.field(default_factory=list)
     validation: dict[int, float] = dataclasses.field(default_factory=dict)
     start: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # Kept by a self-supervised run.
@@ -36,8 +35,8 @@ def save(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, run: Run) 
     storage.write(path, dataclasses.replace(storage.Stored.of(layer), training=training, optimizer=tensors))
 
 
-def resume(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, run: Run) -> Run:
-    """Load the layer and the optimiser, if the stored run is the same as `run`, and return the stored one."""
+def resume(path: Path, layer: NBADMM, run: Run) -> tuple[Run, dict[int, dict[str, Tensor]]]:
+    """Load the layer if the stored run is the same as `run`. Return that run, and its optimiser's state."""
     stored = storage.read(path)
     if stored.training is None:
         raise ValueError(f"{path} is a saved model, not a checkpoint; load it and train it to another path")
@@ -45,12 +44,16 @@ def resume(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, run: Run
     if (objective == "custom") != (run.objective == "custom"):
         which = "a loss of your own: give it again" if objective == "custom" else "the default loss"
         raise ValueError(f"cannot resume {path}: it was trained with {which}")
-    ours, settings = storage.Stored.of(layer), {"batch_size": run.batch_size, "seed": run.seed}
+    if stored.config["learn"] == [*layer.learn, "network"]:  # The run goes on training what it trained.
+        layer.learn = (*layer.learn, "network")
+        layer.regulariser.set_learning(layer.learn)
+    ours = storage.Stored.of(layer)
+    settings = {"batch_size": run.batch_size, "seed": run.seed}
     for name, value in json.loads(json.dumps(settings | ours.config)).items():
         if name not in _FREE and (theirs := (stored.training | stored.config)[name]) != value:
             raise ValueError(f"cannot resume {path}: it was trained with {name}={theirs}, not {value}")
     # Where r or the PSF is learned, the file has what became of the first guess.
-    fixed = [GIVEN[name] for name in ("psf", "r") if name not in layer.learn]
+    fixed = [SETTING_BUFFERS[name] for name in ("psf", "r") if name not in layer.learn]
     for key in (*fixed, "psf_weights", "base_tau", "base_beta"):
         if not _same(stored.tensors.get(key), ours.tensors.get(key)):
             name = key.removeprefix("given_").removeprefix("base_").removesuffix("_weights")
@@ -64,10 +67,10 @@ def resume(path: Path, layer: NBADMM, optimizer: torch.optim.Optimizer, run: Run
         group, name = key.split(".", 1)
         groups.setdefault(group, {})[name] = tensor
     start = {name: tensor.to(layer.log_tau.device) for name, tensor in groups.pop(_START, {}).items()}
+    migration.rename_keys(layer, start)
     state = {int(index): moments for index, moments in groups.items()}
-    optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
     validation = {int(step): loss for step, loss in stored.training["validation"].items()}
-    return Run(run.batch_size, run.seed, objective, stored.training["loss"], validation, start)
+    return Run(run.batch_size, run.seed, run.objective, stored.training["loss"], validation, start), state
 
 
 def _same(first: Tensor | None, second: Tensor | None) -> bool:

@@ -12,13 +12,16 @@ from torch.nn.parallel import DistributedDataParallel
 
 from nbadmm_torch import _checks as checks
 from nbadmm_torch._atomic import check_output
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._regularisers.deep.regulariser import Deep
+from nbadmm_torch._regularisers.guided import Guide
 from nbadmm_torch._training import checkpoint
 from nbadmm_torch._training.batches import Samples, batch_of, seeded
 from nbadmm_torch._training.objective import Loss, Objective
 
-# Factors on `lr`, by child module: a network's weights take smaller steps than the schedules.
-_LR_FACTORS = {"guide": 0.2, "prior": 0.0125, "_general": 0.0125, "_deep": 0.001}
+# Factors on `lr` for the weights of a network, which take smaller steps than the schedules.
+_NETWORK_LR_FACTOR = 0.0125
+_OTHER_LR_FACTORS: dict[type[nn.Module], float] = {Guide: 0.2, Deep: 0.001}
 _MAX_GRADIENT_NORM = 0.5  # Near a jump of the non-convex prox, one pixel can have a huge gradient.
 _last_sum: list[torch.Tensor] = []
 
@@ -63,7 +66,7 @@ def fit(
             optionally "clean", and any arguments of the layer's call. `clean` has the scene's shape.
         steps: Optimiser steps in the whole run.
         batch_size: Samples in a step, over all processes.
-        lr: The peak learning rate of the schedules. Networks take a fraction: a `prior`, 1/80 of it.
+        lr: The peak learning rate of the schedules. Networks take a fraction of it, usually 1/80.
         validation: Samples of the same form, to report the loss on.
         seed: With the step, it decides each batch.
         path: The checkpoint, which `NBADMM.load` also opens.
@@ -95,22 +98,26 @@ def fit(
     if batch_size % ranks:
         raise ValueError(f"batch_size={batch_size} must be a multiple of the {ranks} processes")
 
-    optimizer, history, file = _optimizer(layer), History(), None if path is None else Path(path)
+    file = None if path is None else Path(path)
+    moments: dict[int, dict[str, torch.Tensor]] = {}
     run = checkpoint.Run(batch_size, seed, "photometric" if loss is None else "custom")
     if file is None and resume:
         raise ValueError("resume needs the path of a checkpoint")
     if file is not None and file.exists():
         if not resume:
             raise FileExistsError(f"{file} exists; resume it, or choose another path")
-        run = checkpoint.resume(file, layer, optimizer, run)
-        history = History(run.loss, run.validation)
+        run, moments = checkpoint.resume(file, layer, run)
+    history = History(run.loss, run.validation)
+    optimizer = _optimizer(layer)
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
     if file is not None:
         check_output(file, force=True)
-    some_unused = layer.prior is not None or layer.tol is not None or layer._general is not None
+    # The plain schedules and a guide are the only parameters that every call is sure to use.
+    some_unused = layer.tol is not None or layer.regulariser.denoises or layer.regulariser.period is not None
     model = DistributedDataParallel(layer, find_unused_parameters=some_unused) if ranks > 1 else layer
     # After the wrapper has given every rank the parameters of the first.
     start = run.start or {name: p.detach().clone() for name, p in layer.named_parameters() if p.requires_grad}
-    objective = Objective(layer, run.objective, loss, len(data), start)
+    objective = Objective(layer, loss, len(data), start)
 
     for step in range(len(history.loss), steps):
         decay = min(1, (step + 1) / min(30, steps / 10)) * (1 + math.cos(math.pi * step / steps)) / 2
@@ -134,11 +141,15 @@ def fit(
 
 
 def _optimizer(layer: NBADMM) -> torch.optim.Adam:
-    groups = [
-        {"params": [parameter], "lr_factor": _LR_FACTORS.get(name.split(".")[0], 1.0)}
-        for name, parameter in layer.named_parameters()
-        if parameter.requires_grad
-    ]
+    factors: dict[torch.Tensor, float] = {}
+    for name, parameter in layer.regulariser.named_parameters():
+        if not name.endswith("log_strength"):  # That is a prior's schedule.
+            factors[parameter] = _NETWORK_LR_FACTOR
+    for module in layer.regulariser.modules():
+        if type(module) in _OTHER_LR_FACTORS:
+            factors |= dict.fromkeys(module.parameters(), _OTHER_LR_FACTORS[type(module)])
+    learned = [parameter for parameter in layer.parameters() if parameter.requires_grad]
+    groups = [{"params": [parameter], "lr_factor": factors.get(parameter, 1.0)} for parameter in learned]
     if not groups:
         raise ValueError("layer has nothing to learn: its learn argument is empty, or it is frozen")
     return torch.optim.Adam(groups, betas=(0.9, 0.99))

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._iteration.measurement import as_mask
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._layer.run import expected_counts
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._layer.run import watching_runs
+from nbadmm_torch._measurement.measurement import as_mask
 from nbadmm_torch._training.losses import sample_means
 
-_OF_THE_MEASUREMENT = ("psf", "background", "exposure", "read_noise")
+_OF_THE_MEASUREMENT = ("psf", "geometry", "background", "exposure", "read_noise")
 
 
 def holdout_loss(
@@ -53,12 +53,7 @@ def holdout_loss(
     if len(layers) != 1:
         raise ValueError(f"model must hold exactly one NBADMM layer, found {len(layers)}")
     holdout = Holdout.of(layers[0], counts, hidden, arguments)
-    return holdout.error(holdout.predict(model, full_output=is_bare_layer(model))[1])
-
-
-def is_bare_layer(model: nn.Module) -> bool:
-    """Whether its call is the layer's own, with no subclass or hook that expects to get a tensor."""
-    return type(model).forward is NBADMM.forward and not model._forward_hooks
+    return holdout.error(holdout.predict(model, is_layer=model is layers[0])[1])
 
 
 @dataclass(frozen=True)
@@ -75,7 +70,7 @@ class Holdout:
     def of(layer: NBADMM, counts: Tensor, hidden: Tensor, arguments: dict[str, Any]) -> "Holdout":
         observed = torch.ones_like(hidden)
         if (mask := arguments.get("mask")) is not None:
-            with layer._validation():
+            with layer.validation():
                 mask = as_mask(mask).to(hidden)
             checks.check_fits("mask", mask.shape, counts.shape)
             observed = observed & mask
@@ -86,17 +81,19 @@ class Holdout:
         counts = torch.where(observed, counts, 0)
         return Holdout(layer, counts, ~hidden & observed, hidden & observed, arguments)
 
-    def predict(self, model: Callable[..., Any], *, full_output: bool) -> tuple[Tensor, Tensor]:
-        """The scene and its expected counts: the model's with `full_output`, else from the frame alone."""
-        counts, arguments = torch.where(self.hidden, 0, self.counts), self.arguments | {"mask": self.shown}
-        if full_output:
-            result = model(counts, **arguments, full_output=True)
-            return result.image, result.fitted
-        scene = model(counts, **arguments)
+    def predict(self, model: Callable[..., Any], *, is_layer: bool) -> tuple[Tensor, Tensor]:
+        """Return the model's scene from the shown pixels, and its expected counts.
+
+        If the model `is_layer`, its run knows the light beyond the frame. Otherwise the scene is mirrored.
+        """
+        with watching_runs() as runs:
+            scene = model(torch.where(self.hidden, 0, self.counts), **self.arguments | {"mask": self.shown})
+        if is_layer and runs:
+            return scene, runs[-1].fitted(scene)
         # A network may take arguments of its own.
         known = {name: value for name, value in self.arguments.items() if name in _OF_THE_MEASUREMENT}
         known["mask"] = self.shown | self.hidden
-        return scene, expected_counts(self.layer, scene, self.counts, **known)
+        return scene, self.layer.expected_counts(scene, self.counts, **known)
 
     def error(self, expected: Tensor) -> Tensor:
         """The mean squared error at the hidden pixels, in units of each sample's noise variance."""

@@ -4,20 +4,18 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._training.batches import Batch, scene_axes
-from nbadmm_torch._training.holdout import Holdout, is_bare_layer
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._training.batches import Batch
+from nbadmm_torch._training.holdout import Holdout
 from nbadmm_torch._training.losses import APERTURE, Photons, photometric_loss, supervised_loss
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-# A checkpoint records this. "psnr" is that of releases 1 and 2, under which their runs continue.
-Kind = Literal["photometric", "custom", "psnr"]
 
 _PHOTOMETRIC_WEIGHT = 10.0  # At 4, a network still gives up faint galaxies to sharpen bright stars.
 _STANDARD_ERRORS = 3.0  # By which a change of the image must lower the hold-out error, to be worth making.
@@ -38,7 +36,6 @@ class Objective:
     """
 
     layer: NBADMM
-    kind: Kind
     custom_loss: Loss | None
     samples: int  # In the training set.
     start: dict[str, Tensor]  # The learned parameters before the first step.
@@ -48,13 +45,13 @@ class Objective:
         if batch.clean is not None:
             return self._supervised(model(batch.counts, **batch.arguments), batch.clean, batch)
         holdout = self._holdout(batch)
-        return holdout.error(self._predict(model, holdout)[1])
+        return holdout.error(holdout.predict(model, is_layer=True)[1])
 
     def backward(self, model: nn.Module, batch: Batch) -> Tensor:
         """Give the parameters their gradients, penalties included, and return the loss without those."""
         with warnings.catch_warnings():  # A model warns outside its range, which training is there to widen.
             warnings.filterwarnings("ignore", "the result accounts for")
-            if batch.clean is None and self.kind != "psnr":
+            if batch.clean is None:
                 return self._penalised_backward(model, batch)
             loss = self.loss(model, batch)
         loss.backward()
@@ -63,8 +60,8 @@ class Objective:
     def _penalised_backward(self, model: nn.Module, batch: Batch) -> Tensor:
         holdout, size = self._holdout(batch), self.samples * batch.counts[0].numel()
         with torch.no_grad(), torch.random.fork_rng(devices=[]):  # Dropout then draws the same in both calls.
-            before = self._predict(self._starting_layer, holdout)[0]
-        scene, expected = self._predict(model, holdout)
+            before = holdout.predict(self._starting_layer, is_layer=True)[0]
+        scene, expected = holdout.predict(model, is_layer=True)
         loss = holdout.error(expected)
         change = (scene - before).square().flatten(1).mean(1) * self._counts_per_unit(batch) ** 2
         distance = (change / (holdout.variance() + 1e-12) + 1e-6).sqrt().mean()
@@ -81,9 +78,7 @@ class Objective:
         clean = clean.reshape(image.shape)
         if self.custom_loss is not None:
             return _checked(self.custom_loss(image, clean))
-        if self.kind == "psnr":
-            return supervised_loss(image, clean)
-        spacing = self.layer.spacing or (1.0,) * scene_axes(self.layer)
+        spacing = self.layer.spacing or (1.0,) * self.layer.spatial_axes()
         widths = [APERTURE * self.layer.upsample / size for size in spacing]
         image, clean = image[:, None], clean[:, None]  # So that a batch of 1-D scenes is not one plane.
         photometric = photometric_loss(image, clean, widths, self._photons(batch, clean))
@@ -94,9 +89,6 @@ class Objective:
             raise ValueError("loss is called as loss(image, clean), but these samples have no clean image")
         assert batch.hidden is not None
         return Holdout.of(self.layer, batch.counts, batch.hidden, batch.arguments)
-
-    def _predict(self, model: Callable[..., Any], holdout: Holdout) -> tuple[Tensor, Tensor]:
-        return holdout.predict(model, full_output=self.kind != "psnr" and is_bare_layer(self.layer))
 
     def _starting_layer(self, counts: Tensor, **arguments: Any) -> Any:
         return torch.func.functional_call(self.layer, self.start, (counts,), arguments)
@@ -123,7 +115,7 @@ class Objective:
         """The mean count that a flat scene of 1 gives, for each sample."""
         operator, flat = self.layer.operator, batch.counts.new_ones
         if operator is None:
-            response = flat(()) * self.layer.upsample ** scene_axes(self.layer)
+            response = flat(()) * self.layer.upsample ** self.layer.spatial_axes()
         else:
             response = operator(flat((1, *operator.shape)))
         return (response * batch.arguments.get("exposure", 1.0)).expand_as(batch.counts).flatten(1).mean(1)
@@ -132,7 +124,7 @@ class Objective:
     def _add_prior_gradient(self, weight: float) -> None:
         for name, parameter in self.layer.named_parameters():
             if parameter.grad is not None and name in self.start:
-                in_network = "." in name and not name.startswith("operator.")
+                in_network = name.startswith("regulariser.") and not name.endswith("log_strength")
                 spread = _WEIGHT_SPREAD if in_network else _SCHEDULE_SPREAD
                 parameter.grad += 2 * weight * (parameter - self.start[name]) / spread**2
 

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.measurement import per_image
-from nbadmm_torch._iteration.start import smoothed
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.module import NBADMM
-from nbadmm_torch._layer.run import run_layer
+from nbadmm_torch._admm.forward_models import smooth_counts
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._layer.run import Summary, plan_run, run_layer
+from nbadmm_torch._measurement.measurement import per_image
 from nbadmm_torch._ops.blur import blur
 from pretraining.deep.stream import Batch
 from pretraining.scenes import softened
@@ -20,10 +19,10 @@ def loss_on(layer: NBADMM, batch: Batch) -> Tensor:
     """Pixels are weighted by the counts: weights from the clean image would favour too dark a result."""
     measurement = batch.measurement
     assert measurement.mask is not None
-    run = run_layer(
-        layer, measurement, Instrument(measurement.psf, geometry=batch.geometry, statistics=batch.statistics)
-    )
-    raw = run.problem.grid.crop(run.progress.state.image + run.progress.state.nonnegativity_dual)
+    summary = Summary(1, batch.statistics, descriptors=None, sky=None)
+    plan = plan_run(layer, measurement, summary, tau=None, alpha=None, first_iteration=0)
+    run = run_layer(layer, measurement, plan, summary, init=None, keep_flux=False, every_iteration=False)
+    raw = run.model.grid.crop(run.state.variables.image + run.state.variables.nonnegativity_dual)
     error = raw - raw.detach().clamp(max=0) - batch.clean  # A pixel that is clipped at zero can still rise.
     # But it cannot fall. Pushed to, it would sink without end, and take the networks with it.
     excess = raw.relu() - batch.clean
@@ -32,7 +31,7 @@ def loss_on(layer: NBADMM, batch: Batch) -> Tensor:
     ) * measurement.mask
 
     local = (
-        smoothed(measurement, torch.full((measurement.batch,), _APERTURE), "open").relu()
+        smooth_counts(measurement, torch.full((measurement.batch,), _APERTURE)).relu()
         + measurement.background
         + 0.3
     )

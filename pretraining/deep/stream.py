@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nbadmm_torch._iteration.inputs import checked_measurement
-from nbadmm_torch._iteration.measurement import Measurement
-from nbadmm_torch._iteration.problem import Geometry
-from nbadmm_torch._iteration.statistics import ImageStatistics
+from nbadmm_torch._measurement.measurement import Geometry, Measurement, build_measurement
+from nbadmm_torch._measurement.statistics import ImageStatistics, compute_statistics, inlier_weights
 from nbadmm_torch._ops.blur import blur
 from nbadmm_torch._training.batches import seeded
 from pretraining import instruments
@@ -39,7 +37,6 @@ _VOLUMES = {"stack": 35, "filaments": 20, "spots": 20, "blobs": 20, "flat": 5}
 class Batch(NamedTuple):
     measurement: Measurement
     statistics: ImageStatistics
-    geometry: Geometry
     clean: Tensor
     mean: Tensor  # The expected counts.
 
@@ -71,12 +68,18 @@ class Stream:
         clean, mean, counts, mask, psf, background, r, correlation = map(
             torch.stack, zip(*frames, strict=True)
         )
-        measurement = checked_measurement(
-            counts, psf if blurred else None, r, ndim=rank, mask=mask, background=background
-        )
-        measurement = replace(measurement, correlation=correlation)
         spacing = (log_uniform(1, 4) if chance(0.7) else 1.0, 1.0, 1.0) if rank == 3 else None
-        return Batch(measurement, ImageStatistics.of(measurement), Geometry("open", spacing), clean, mean)
+        geometry = Geometry(rank, "open", spacing)
+        measurement = build_measurement(
+            counts,
+            psf if blurred else None,
+            r,
+            geometry,
+            mask=mask,
+            background=background,
+            correlation=correlation,
+        )
+        return Batch(measurement, compute_statistics(measurement, inlier_weights(measurement)), clean, mean)
 
     def _frame(self, rank: int, blurred: bool) -> tuple[Tensor, ...]:
         frame = (*_CROPS[rank][:-2], *(3 * side for side in _CROPS[rank][-2:]))

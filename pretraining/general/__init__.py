@@ -1,1 +1,1 @@
-"""The data and the loss of the general model."""
+"""The loss and the recipe of the general model."""

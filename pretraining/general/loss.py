@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from pretraining.general.stream import Truth
 from pretraining.scenes import softened
+from pretraining.stream import Truth
 
 # The width of each Gaussian aperture in pixels, and its weight.
 _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}

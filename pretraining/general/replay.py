@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from nbadmm_torch._layer.general.denoiser import Evidence
+from nbadmm_torch._regularisers.general.denoiser import Evidence
 from pretraining.chance import chance
 from pretraining.general.loss import loss_of
-from pretraining.general.stream import Truth
 from pretraining.scenes import softened
+from pretraining.stream import Truth
 
 _KEPT = 1500  # Batches of each rank, which take 5 GB in all.
 _NEARBY = 2.5  # The width of the layer's own Gaussian, whose grid a turned example lacks.
@@ -31,7 +31,7 @@ class Example(NamedTuple):
     evidence: Evidence
     conditions: Tensor
     sharpness: Tensor
-    floor: Tensor  # What the layer adds to the denoiser's result.
+    sky: Tensor  # What the layer adds to the denoiser's result.
     truth: Truth
 
     def varied(self) -> "Example":
@@ -46,7 +46,7 @@ class Example(NamedTuple):
             return x if x.ndim <= 2 else (x.flip(axes).mT if turned else x.flip(axes)).contiguous()
 
         evidence, truth = Evidence(*map(varied, self.evidence)), Truth(*map(varied, self.truth))
-        return Example(evidence, varied(self.conditions), varied(self.sharpness), varied(self.floor), truth)
+        return Example(evidence, varied(self.conditions), varied(self.sharpness), varied(self.sky), truth)
 
 
 class Replay(nn.Module):
@@ -60,10 +60,9 @@ class Replay(nn.Module):
         self._last = Evidence(*(x.detach().clone() for x in evidence)), conditions, sharpness
         return evidence.scene
 
-    def keep(self, image: Tensor, truth: Truth) -> None:
-        """Store the last call, after which the layer gave this image, with its truth."""
-        floor = (image.detach() - self._last[0].scene).mean(tuple(range(1, image.ndim)), keepdim=True)
-        self.examples[image.ndim - 1].append(Example(*self._last, floor, truth))
+    def keep(self, sky: Tensor, truth: Truth) -> None:
+        """Store the last call, with the sky that the layer had subtracted, and with its truth."""
+        self.examples[truth.clean.ndim - 1].append(Example(*self._last, sky, truth))
 
     def loss(self, denoiser: nn.Module, ndim: int, twice: bool = False) -> Tensor:
         """That of a random example.
@@ -72,22 +71,18 @@ class Replay(nn.Module):
         doubled before they are scored, so that the denoiser learns to prefer no orientation.
         """
         examples = self.examples[ndim]
-        evidence, conditions, sharpness, floor, truth = examples[
-            int(torch.randint(len(examples), ()))
-        ].varied()
+        evidence, conditions, sharpness, sky, truth = examples[int(torch.randint(len(examples), ()))].varied()
         nearby = partial(softened, width=_NEARBY, ndim=ndim, axial=1 - conditions[0, -1].item())
 
         def balance(_: nn.Module, __: object, outputs: tuple[Tensor, Tensor]) -> None:
             outputs[0].register_hook(lambda gradient: _WEIGHTS[ndim] * _balanced(gradient, len(conditions)))
 
         with denoiser.get_submodule("unet").register_forward_hook(balance):
-            first = floor + denoiser(evidence, conditions, sharpness, True, nearby)
+            first = sky + denoiser(evidence, conditions, sharpness, True, nearby)
             if not twice:
                 return loss_of(first, truth)
             turn = _REFLECTIONS[int(torch.randint(len(_REFLECTIONS), ()))]
-            second = floor + turn(
-                denoiser(Evidence(*map(turn, evidence)), conditions, sharpness, True, nearby)
-            )
+            second = sky + turn(denoiser(Evidence(*map(turn, evidence)), conditions, sharpness, True, nearby))
         return (loss_of(first.lerp(second, -0.5), truth) + loss_of(second.lerp(first, -0.5), truth)) / 2
 
 

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pytest
 import torch
+from nbadmm_torch._iteration import backend
 
 import nbadmm_torch as nb
 from nbadmm_torch._fused import launch, perceptron
-from nbadmm_torch._iteration import backend
 from tests.scenes import PSF, measured
 
 

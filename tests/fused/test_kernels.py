@@ -4,13 +4,13 @@ import numba
 import numpy as np
 import pytest
 import torch
-
-import nbadmm_torch as nb
-from nbadmm_torch._fused import jit, launch
 from nbadmm_torch._iteration import admm
 from nbadmm_torch._iteration.backend import updates_for
 from nbadmm_torch._iteration.inputs import checked_measurement
 from nbadmm_torch._iteration.problem import Geometry, on_grid
+
+import nbadmm_torch as nb
+from nbadmm_torch._fused import jit, launch
 from tests.scenes import PSF, measured
 
 

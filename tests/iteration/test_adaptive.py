@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from nbadmm_torch._iteration import regularisers
 from scipy import linalg, optimize
 
 import nbadmm_torch as nb
-from nbadmm_torch._iteration import regularisers
 
 SIDE, PSF = 8, nb.gaussian_psf(3, 0.7).double()
 EYE = torch.eye(SIDE**2, dtype=torch.float64)

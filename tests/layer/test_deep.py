@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from nbadmm_torch._layer.call import default_tau, statistics_of
+from nbadmm_torch._layer.instrument import Instrument
+from nbadmm_torch._layer.unet import STRIDE
 from scipy import ndimage
 from skimage import data as photographs
 
 import nbadmm_torch as nb
 from benchmarks import scenes
-from nbadmm_torch._layer.call import default_tau, statistics_of
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.unet import STRIDE
 from tests.scenes import PSF, measured, psnr, scene
 
 CAMERA = torch.tensor(photographs.camera()[40:232, 160:352]) / 255

@@ -5,10 +5,10 @@ import pickle
 
 import pytest
 import torch
+from nbadmm_torch._layer.general import denoiser
 
 import nbadmm_torch as nb
 from benchmarks import scenes
-from nbadmm_torch._layer.general import denoiser
 from tests.scenes import PSF, measured, psnr, scene
 
 

@@ -4,10 +4,10 @@ import math
 
 import pytest
 import torch
-
-import nbadmm_torch as nb
 from nbadmm_torch._iteration.inputs import checked_measurement
 from nbadmm_torch._iteration.outliers import inlier_weights
+
+import nbadmm_torch as nb
 from tests.scenes import measured
 
 PSF = nb.gaussian_psf(13, 1.5)

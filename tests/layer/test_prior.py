@@ -8,12 +8,12 @@ import deepinv
 import numpy as np
 import pytest
 import torch
+from nbadmm_torch._iteration.inputs import checked_measurement
+from nbadmm_torch._layer.instrument import Instrument
 from scipy import optimize
 from torch import nn
 
 import nbadmm_torch as nb
-from nbadmm_torch._iteration.inputs import checked_measurement
-from nbadmm_torch._layer.instrument import Instrument
 from nbadmm_torch._layer.run import planned
 from tests.scenes import PSF, measured, psnr, scene
 

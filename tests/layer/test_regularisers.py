@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from nbadmm_torch._layer.instrument import Instrument
 from scipy import optimize
 
 import nbadmm_torch as nb
-from nbadmm_torch._layer.instrument import Instrument
 from tests.scenes import PSF, measured, psnr, scene
 
 EACH = pytest.mark.parametrize("regulariser", ["aitv", "local", "smooth", "points"])

@@ -12,20 +12,18 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from nbadmm_torch._admm.problem import AITV
 from nbadmm_torch._arrays.parts import Map, repeat_pixels
 from nbadmm_torch._checks import Boundary, Values
-from nbadmm_torch._iteration.defaults import PHOTOGRAPHIC
-from nbadmm_torch._iteration.problem import Geometry
-from nbadmm_torch._iteration.statistics import ImageStatistics
-from nbadmm_torch._layer.call import default_tau, statistics_of
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.module import NBADMM
+from nbadmm_torch._defaults.power_laws import photograph_laws
+from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._layer.result import Result
-from nbadmm_torch._layer.run import expected_counts
-from nbadmm_torch._layer.unet import STRIDE
+from nbadmm_torch._layer.run import Summary, find_defaults, summarise, watching_runs
+from nbadmm_torch._measurement.binning import choose_binning
+from nbadmm_torch._measurement.measurement import Geometry
 from nbadmm_torch._ops.varying import VaryingPSF
+from nbadmm_torch._regularisers.unet import STRIDE
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.settings import Settings
 
@@ -92,7 +90,7 @@ def choose_layer_name(settings: Settings) -> str:
 def has_alpha(settings: Settings) -> bool:
     """Return whether the layer's regulariser is AITV, so that `alpha` affects it."""
     if isinstance(settings.regulariser, NBADMM):
-        return settings.regulariser.regulariser in ("aitv", "local")
+        return settings.regulariser.regulariser.penalty_type is AITV
     return choose_layer_name(settings) in _WITH_ALPHA
 
 
@@ -103,12 +101,19 @@ def default_alpha(settings: Settings) -> float | None:
     return 0.0
 
 
+def block_side(settings: Settings) -> int:
+    """Return the side of the blocks in which the layer bins the counts: 1 unless the PSF is wide."""
+    if not settings.psf or settings.upsample > 1 or not _get_layer(settings).bins_wide_psfs:
+        return 1
+    return choose_binning(settings.psf.psfs, settings.ndim)
+
+
 def tile_alignment(settings: Settings) -> int:
     """Return the detector pixels by which an image may shift without changing its result otherwise.
 
     Tiles start at multiples of this, so that a layer's coarse grids lie alike in a tile and in the frame.
     """
-    return STRIDE
+    return STRIDE * block_side(settings)
 
 
 class Fit(NamedTuple):
@@ -122,40 +127,41 @@ class Fit(NamedTuple):
 
 
 class LayerRunner(NamedTuple):
-    """Runs the layer on any part of one frame with the statistics of the whole, so that the parts agree."""
+    """Runs the layer on any part of one frame with the summary of the whole, so that the parts agree."""
 
     settings: Settings
-    statistics: ImageStatistics
-    unit: float  # The statistics are of this many times the scene: the views' sum, at their sensitivity.
+    summary: Summary
+    unit: float  # The summary is of this many times the scene: the views' sum, at their sensitivity.
     rough: bool = False  # Stop a classical layer once its fit has settled, long before its scene has.
 
     @staticmethod
     def for_sample(sample: Counts, settings: Settings) -> "LayerRunner":
-        """Return a runner with the statistics of a sample of the frame. They are measured on the CPU."""
-        arguments = _to_tensors(sample, torch.device("cpu"))
-        instrument = _describe_instrument(sample, settings)
-        statistics, unit = statistics_of(_get_layer(settings), psf=instrument, **arguments)
-        return LayerRunner(settings, statistics, unit.item())
+        """Return a runner with the summary of a sample of the frame. It is measured on the CPU."""
+        layer = _get_layer(settings)
+        with torch.no_grad(), layer.validation():
+            measurement = layer.measure(**_layer_arguments(sample, settings, torch.device("cpu")))
+            _, summary = summarise(layer, measurement, layer.block_side(measurement, is_own_psf=False))
+        return LayerRunner(settings, summary, 1.0 if measurement.unit is None else measurement.unit.item())
 
     @property
     def mean_count(self) -> float:
         """The mean count in a pixel of the scene."""
-        return self.statistics.level.item()
+        return self.summary.statistics.level.item() / self.summary.block_side**2
 
     @property
     def relative_noise(self) -> float:
         """The noise over the root mean square of the noise-free counts, from 0.02 to 4."""
-        return self.statistics.relative_noise.item()
+        return self.summary.statistics.relative_noise.item()
 
     @property
     def noise_over_signal(self) -> float:
         """The noise relative to the part of the counts that is not background."""
-        return self.relative_noise * self.statistics.total_over_signal.item()
+        return self.relative_noise * self.summary.statistics.total_over_signal.item()
 
     def default_tau(self) -> float:
         """Return the τ that the layer would choose for the frame."""
-        tau = default_tau(_get_layer(self.settings), self.statistics, self.settings.ndim)
-        return self.unit * tau.item()
+        defaults = find_defaults(_get_layer(self.settings), self.summary, self.settings.ndim, torch.zeros(1))
+        return self.unit * defaults.tau.item()
 
     @torch.no_grad()
     def run(self, counts: Counts, strength: Map, alpha: float | None, start: WarmStart | None = None) -> Fit:
@@ -166,23 +172,29 @@ class LayerRunner(NamedTuple):
         """
         settings = self.settings
         layer = _get_layer(settings, self.rough)
-        scale = self.unit / len(counts.values)  # Given statistics, a layer takes the mean sensitivity for 1.
-        tau = repeat_pixels(strength * self.default_tau() / scale, settings.upsample).astype(settings.dtype)
-        instrument = _describe_instrument(counts, settings, self.statistics, alpha or 0.0)
-        tensors = _to_tensors(replace(counts, exposure=np.asarray(counts.exposure / scale)), settings.device)
-        values = tensors.pop("counts")
-        arguments = {"psf": instrument, "tau": tau, "init": start, **tensors}
-        if type(layer).forward is not NBADMM.forward or layer._forward_hooks:
-            scene = layer(values, **arguments)  # A user's code expects a tensor, and may change it.
-            fitted = expected_counts(layer, scene, values, **arguments)
+        scale = self.unit / len(counts.values)  # Given a summary, a layer takes the mean sensitivity for 1.
+        counts = replace(counts, exposure=np.asarray(counts.exposure / scale))
+        arguments = _layer_arguments(counts, settings, settings.device)
+        values = arguments.pop("counts")
+        options: dict[str, Any] = {"init": start, "whole_frame": self.summary}
+        # A layer's own default τ is left to it, since a given τ under `tol` would switch its flux step off.
+        if layer.base_tau is not None or not np.allclose(strength, 1, rtol=1e-6, atol=0):
+            tau = strength * self.default_tau() / scale
+            options["tau"] = repeat_pixels(tau, settings.upsample).astype(settings.dtype)
+        if alpha is not None and has_alpha(settings):
+            options["alpha"] = alpha
+        with watching_runs() as runs:
+            scene = layer(values, **arguments, **options)
+        if not runs:  # A compiled layer reports nothing.
+            fitted = layer.expected_counts(scene, values, relative_exposure=True, **arguments)
             return Fit(scene.cpu().numpy() / scale, fitted.cpu().numpy(), layer.iterations)
-        result = layer(values, full_output=True, **arguments)
+        run = runs[-1]
         return Fit(
-            scene=result.image.cpu().numpy() / scale,
-            fitted=result.fitted.cpu().numpy(),
-            iterations=result.iterations,
-            converged=result.converged or not layer.tol,
-            warm_start=result if self.rough else None,
+            scene=scene.cpu().numpy() / scale,
+            fitted=run.fitted(scene).cpu().numpy(),  # A hook or a subclass may have changed the scene.
+            iterations=run.iterations,
+            converged=run.converged or not layer.tol,
+            warm_start=run.result(scene) if self.rough else None,
         )
 
 
@@ -213,30 +225,24 @@ def _build_layer(name: str, device: torch.device, rough: bool) -> NBADMM:
         tol=tolerance,
         learn=(),
         validate=False,
+        keep_flux=not rough,
     )
-    layer._defaults = PHOTOGRAPHIC  # The other defaults were fitted for ten iterations.
+    # τ is searched for, in a range that was laid out around these laws.
+    layer.predictor = None
+    layer.laws = layer.regulariser.default_laws(photograph_laws())
+    layer.regulariser.subtracts_sky = name in ("smooth", "points")
     return layer.to(device)
 
 
-def _describe_instrument(
-    counts: Counts, settings: Settings, statistics: ImageStatistics | None = None, alpha: float = 0.0
-) -> Instrument:
-    """Return what the layer must know of the counts beyond the public arguments of a call."""
-    return Instrument(
-        settings.psf and settings.psf.for_part(counts.indices),
-        settings.ndim,
-        Geometry(settings.boundary, settings.spacing),
-        settings.upsample,
-        views=len(counts.values) > 1,
-        saturated=counts.saturated if counts.saturated.any() else None,
-        correlation=counts.correlation if any(counts.correlation) else None,
-        statistics=statistics,
-        extra_alpha=alpha,
-    )
-
-
-def _to_tensors(counts: Counts, device: torch.device) -> dict[str, Tensor]:
-    """Return the counts and their maps on `device`, by the names that a layer has for them."""
+def _layer_arguments(counts: Counts, settings: Settings, device: torch.device) -> dict[str, Any]:
+    """Return the counts on `device` and all that is known of them, by the names that a layer has for them."""
+    views = len(counts.values) > 1
+    arguments: dict[str, Any] = {
+        "psf": settings.psf and settings.psf.for_part(counts.indices),
+        "geometry": Geometry(settings.ndim, settings.boundary, settings.spacing, settings.upsample, views),
+    }
+    if any(counts.correlation):
+        arguments["correlation"] = counts.correlation
     arrays = {"counts": counts.values, "r": counts.r, "background": counts.background}
     if not counts.observed.all():
         arrays["mask"] = counts.observed
@@ -244,4 +250,6 @@ def _to_tensors(counts: Counts, device: torch.device) -> dict[str, Tensor]:
         arrays["exposure"] = counts.exposure
     if counts.read_variance.any() or counts.values.min() < 0:
         arrays["read_noise"] = np.asarray(np.sqrt(counts.read_variance))
-    return {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
+    if counts.saturated.any():
+        arrays["saturated"] = counts.saturated
+    return arguments | {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}

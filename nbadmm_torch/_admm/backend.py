@@ -1,0 +1,66 @@
+"""Choosing between the fused kernels and plain PyTorch."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._admm.problem import Problem
+from nbadmm_torch._ops import updates as plain_updates
+from nbadmm_torch._ops.eager import is_compiled, is_eager
+
+Updates = Any  # A module or an object with the `data`, `prior`, `linear` and `filtered` of `_ops.updates`.
+_compiles: dict[tuple[torch.dtype, bool, bool], bool] = {}  # By the arguments of `_kernels_compile`.
+
+
+def updates_for(
+    backend: str, problem: Problem, *others: Tensor, opaque: bool = False, general: bool = False
+) -> Updates:
+    """The fastest updates that `backend` allows for the problem and the other tensors of the run.
+
+    An `opaque` run calls code that may bring in further tensors, and those may need gradients.
+    A `general` one is of that model, which has a further kernel for inference.
+    """
+    tensors, device = [*problem.tensors(), *others], problem.counts.device
+    if backend == "fused" and device.type != "cpu":
+        raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
+    compiled = is_compiled(*tensors)
+    if backend == "torch" or device.type != "cpu" or not (compiled or is_eager(*tensors)):
+        return plain_updates
+    recording = torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors))
+    if not _kernels_compile(problem.counts.dtype, recording, general and not (recording or compiled)):
+        return plain_updates
+
+    from nbadmm_torch._fused.updates import InPlace, Recorded
+
+    # An operator's solve starts from the last Af, which `InPlace` overwrites.
+    if compiled or recording or not problem.model.is_local:
+        return Recorded()
+    return InPlace(problem.counts, (problem.counts.shape[0], *problem.grid.shape))
+
+
+def _kernels_compile(dtype: torch.dtype, backward: bool, general: bool) -> bool:
+    """Found out beforehand, on a tiny image: a failure within a run would leave its state half updated."""
+    if not all(_compiles.values()):
+        return False
+    if (key := (dtype, backward, general)) not in _compiles:
+        try:
+            from nbadmm_torch._fused.launch import compile_kernels  # Numba loads on first use.
+
+            compile_kernels(*key)
+        except Exception as error:  # Numba and LLVM fail with exceptions of every kind.
+            cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
+            _compiles[key] = False
+            warnings.warn(
+                f"the CPU kernels cannot be compiled ({cause}), so the slower torch path runs in their place",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        else:
+            _compiles[key] = True
+    return _compiles[key]
+
+
+# As `torch.compiler.assume_constant_result` would, without the seconds that importing the compiler takes.
+_kernels_compile._dynamo_marked_constant = True  # type: ignore[attr-defined]

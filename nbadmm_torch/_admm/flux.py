@@ -1,0 +1,93 @@
+"""The flux step, which gives a restored scene back the light that smoothing took from it or added to it.
+
+It is one Richardson–Lucy step on smoothed images. Under a window G about as wide as the PSF,
+
+    f ← f + f · AᵀG ( G(counts − background − Af) / G(Af) ),
+
+which makes the fit's flux that of the counts around every place. Left at that, it would also bring back the
+noise of empty regions. So a *gate* lets it act only where the misfit, or the scene's own contrast, stands
+above the noise. What the gate held back is returned for the image as a whole.
+
+Without blur, each count measures its own pixel. There the scene first moves to the counts wherever it is
+further from them than noise explains.
+"""
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._admm.problem import Problem
+from nbadmm_torch._measurement.measurement import per_image
+from nbadmm_torch._ops.updates import filtered
+
+_LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred twice by the PSF.
+_GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
+_SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
+_PIXEL_GATE = 4.0  # Standard deviations by which one unblurred count may differ from the scene.
+_PATCH_GATE = 0.6  # The share by which the squared residuals of a patch may exceed the noise's variance.
+
+
+def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> Tensor:
+    """Return the scene, on the grid, after the flux step. Under an operator it is returned as it is."""
+    model = problem.model
+    if not model.is_local:
+        return scene
+    likelihood = problem.likelihood
+    grid = model.grid
+    window = (-0.5 * (_LEAST_WIDTH * model.upsample) ** 2 * model.laplacian).exp()
+    otf = model.convolution().otf
+    if otf is not None:
+        window = window * (otf.real.square() + otf.imag.square())
+    elif model.upsample == 1:
+        scene = _restore_detail(scene, problem, window, correlation_area)
+
+    detected = model.detect(model.blur(scene))
+    residual, informative = likelihood.residual(detected)
+    (missing,) = filtered(likelihood.times_exposure(residual), grid, window)
+    light, contrast = filtered(
+        likelihood.times_exposure(detected * informative), grid, window, window - window.square().square()
+    )
+    light = light.relu()
+
+    # The window averages 1/`share` independent counts. Its noise is at least that of one photon.
+    views = detected[0].numel() // scene[0].numel()
+    share = grid.filter_norm(window.square()).square() * per_image(views * correlation_area, detected)
+    brightest = light + missing.relu() + likelihood.background
+    variance = torch.addcmul(share.square(), likelihood.variance(brightest), share)
+    evidence = torch.addcmul(missing.square(), contrast, contrast) / (_GATE**2 * variance)
+    closed = (1 + evidence.square()).reciprocal()
+    held_back = missing * closed
+    noise = variance.sqrt()
+    seed = _SEED_LIGHT * noise
+    spread = window if otf is None else window * otf.conj()
+    (ratio,) = filtered((missing - held_back) / (light + seed), grid, spread)
+
+    # The likeliest common factor on the scene. Light far below the background says little about it.
+    weight = light / (light + likelihood.background + seed)
+    gain = _sum(held_back * weight) / (_sum(light * weight) + 1)
+    # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
+    haze = closed * noise / (light + noise)
+    surplus = gain * _sum(light) - _sum(held_back)
+    clearing = (surplus / (_sum(light * haze) + 1)).clamp(0, 1)
+
+    factor = per_image(1 + gain, scene) - per_image(clearing, scene) * model.to_scene(haze)
+    return torch.addcmul(scene * factor, scene + model.to_scene(seed), model.to_scene(ratio)).relu()
+
+
+def _restore_detail(scene: Tensor, problem: Problem, window: Tensor, correlation_area: Tensor) -> Tensor:
+    """Return an unblurred scene, moved towards the counts as far as noise cannot explain their difference.
+
+    This is James and Stein's shrinkage, for single pixels and for patches under the window.
+    """
+    likelihood = problem.likelihood
+    residual, informative = likelihood.residual(scene)
+    squares = residual.square()
+    variance = likelihood.variance(scene + residual.relu() + likelihood.background) * informative + 1
+    (patch_squares,) = filtered(squares, problem.grid, window)
+    (patch_variance,) = filtered(variance, problem.grid, window)
+    allowed = patch_variance.clamp(min=1.0) * per_image(1 + _PATCH_GATE * correlation_area.sqrt(), scene)
+    excess = torch.maximum(squares / (_PIXEL_GATE**2 * variance), patch_squares / allowed)
+    return torch.addcmul(scene, residual, 1 - excess.clamp(min=1.0).reciprocal()).relu()
+
+
+def _sum(images: Tensor) -> Tensor:
+    return images.flatten(1).sum(1)

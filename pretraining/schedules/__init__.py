@@ -1,0 +1,1 @@
+"""The predictor of the default schedules, and the guided model, which builds on it."""

@@ -1,0 +1,36 @@
+"""The guided model: the guide's map of τ, trained together with the model's own copy of the predictor."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nbadmm_torch._layer.layer import NBADMM
+from nbadmm_torch._regularisers.guided import Guide, Guided
+from pretraining.scenes import Library
+from pretraining.schedules.recipe import Balanced, Predictor, batch_loss
+from pretraining.stream import WIDE_LAYOUTS, batch_at
+from pretraining.trainer import Part, Training
+
+
+def untrained(library: Library) -> NBADMM:
+    guide = Guide(10)
+    with torch.no_grad():  # The predictor sets the schedule. The guide's own offsets are left to fine-tuning.
+        for parameter in guide.offsets.parameters():
+            parameter.zero_()
+    return NBADMM(None, math.inf, regulariser=Guided(Balanced(), guide, 10), learn=(), validate=False)
+
+
+def training(layer: NBADMM, library: Library, seed: int) -> Training:
+    predictor = Predictor(layer)
+    convolutions = layer.get_submodule("regulariser.guide.convolutions").requires_grad_()
+
+    def loss_at(step: int) -> Tensor:
+        layer.predictor = predictor()
+        return batch_loss(batch_at(library, seed, step, WIDE_LAYOUTS), lambda _: layer)
+
+    def update_layer(finished: bool) -> None:
+        layer.predictor = predictor().detach()
+
+    parts = [Part(convolutions, 4e-3, largest_gradient=2.0), Part(predictor, 1.5e-3, largest_gradient=30.0)]
+    return Training(parts, loss_at, update_layer)
