@@ -43,11 +43,21 @@ def test_a_run_that_is_cut_short_is_reported():
     assert (found.converged, found.iterations) == (False, 30)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_misfit_at_a_few_bright_stars_is_reported_though_most_pixels_fit():
+    stars = np.full((160, 160), 20.0)
+    stars[80, 80] = 3e6
+    counts = np.random.default_rng(0).poisson(nb.blur(stars, nb.gaussian_psf(13, 1.0)).numpy())
+    found = nb.restore(counts, nb.gaussian_psf(13, 1.15), gain=1, offset=0, r=math.inf)
+    assert found.chi2 > 3
+    assert any("does not explain the data" in note for note in found.notes)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_gain_is_right_or_doubted(data):
     frames = tifffile.imread(data / "reported/gain_2.tif")
-    quick = {"regulariser": "learned", "tau": 0.1, "alpha": 0}
+    quick = {"regulariser": "learned", "tau": 0.1}
     for frame in frames:
         found = nb.restore(frame, **quick)
         assert found.gain == pytest.approx(2, rel=0.2) or any("determine the gain" in n for n in found.notes)

@@ -33,6 +33,6 @@ def test_every_frame_of_laser_speckle_is_read_as_speckle(data):
     with np.load(data / "measured/test/laser_speckle.npz") as file:
         frames = file["frames"].astype(np.float32)
     looks = 1 / np.median(frames.var(0, ddof=1) / frames.mean(0) ** 2)
-    found = nb.restore(frames, tau=0.1, alpha=0, regulariser="learned")
+    found = nb.restore(frames, tau=0.1, regulariser="learned")
     assert not found.offset.any()
     assert np.abs(np.log(found.r / looks)).max() < np.log(1.5)

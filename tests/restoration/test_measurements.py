@@ -15,7 +15,7 @@ from tests.scenes import PSF, psnr, scene
 pytestmark = pytest.mark.filterwarnings("error")
 TRUTH = scene(96, 112).numpy()
 RAMP = np.linspace(0.2, 2, 112, dtype=np.float32) * np.ones((96, 1), np.float32)
-KNOWN = {"r": math.inf, "gain": 1, "offset": 0, "alpha": 0}
+KNOWN = {"r": math.inf, "gain": 1, "offset": 0}
 
 
 def binned(image, n=2):
@@ -51,7 +51,7 @@ def test_a_flat_field_is_not_taken_for_noise(r, offset):
     truth = np.linspace(5, 200, 192, dtype=np.float32) * np.ones((192, 1), np.float32)
     flat = np.random.default_rng(0).uniform(0.2, 1.8, truth.shape).astype(np.float32)
     image = 3 * drawn(flat, psf=None, r=r, truth=truth) + offset
-    found = nb.restore(image, exposure=flat, regulariser="learned", tau=0.1, alpha=0)
+    found = nb.restore(image, exposure=flat, regulariser="learned", tau=0.1)
     assert (found.gain, found.r) == pytest.approx((3, r), rel=0.1)
     assert found.offset == pytest.approx(offset, abs=10)
 

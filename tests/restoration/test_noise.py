@@ -14,7 +14,7 @@ from tests.scenes import psnr, scene
 
 MEAN = ndimage.gaussian_filter(scene(256, 256).numpy().astype(float), 2)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-QUICK = {"tau": 0.05, "alpha": 0, "regulariser": "learned"}
+QUICK = {"tau": 0.05, "regulariser": "learned"}
 
 
 def calibrated(image):
@@ -49,9 +49,8 @@ def test_repeated_frames_see_through_texture():
     assert nb.restore(frames[0], frames=frames, **QUICK | {"tau": 0.01}).r == pytest.approx(30, rel=0.15)
 
 
-def test_a_flat_field_cannot_separate_the_parameters():
-    with pytest.warns(UserWarning, match="too narrow"):
-        found = nb.restore(np.random.default_rng(0).poisson(50, (128, 128)), **QUICK)
+def test_a_flat_field_gets_the_simplest_model_and_no_warning():
+    found = nb.restore(np.random.default_rng(0).poisson(50, (128, 128)), **QUICK)
     assert (found.gain, found.offset, found.r) == (1, 0, math.inf)
 
 
@@ -92,7 +91,8 @@ def test_the_correlation_is_measured_along_each_axis(grain):
 @pytest.mark.parametrize("side", [48, 64])
 @pytest.mark.parametrize("grain", [0, 0.6])
 def test_a_small_frame_is_enough_to_tell_a_weak_correlation_from_none(side, grain):
-    frames = [(MEAN * speckle(10, (grain, grain), seed))[:side, :side] for seed in range(20)]
+    corner = np.s_[40 : 40 + side, 20 : 20 + side]  # It has an edge. On even ground, a grain may be texture.
+    frames = [(MEAN * speckle(10, (grain, grain), seed))[corner] for seed in range(20)]
     assert sum(any(correlation(x)) == bool(grain) for x in frames) >= 19
 
 
@@ -177,6 +177,64 @@ def test_a_grid_of_one_pixel_spots_is_not_noise(apart, height, sky):
         found = nb.restore(counts)
     assert found.r > 20
     assert psnr(found.image, clean) > psnr(counts, clean) - 0.1
+
+
+def noise_ratio(image, mean, variance):
+    """The estimated noise over the true one, in the brighter half of the range."""
+    found = calibrated(image)
+    gain, offset, r, read_noise = (found.estimates[name] for name in ("gain", "offset", "r", "read_noise"))
+    signal = (mean - offset).clip(0)
+    estimated = (gain * signal + signal**2 / r + read_noise**2) * found.correlation.area()
+    bright = mean > (mean.min() + mean.max()) / 2
+    return math.sqrt(estimated[bright].mean() / variance[bright].mean())
+
+
+def detected(photons, random, on_camera):
+    """An image of these photons, with its true mean and variance."""
+    if not on_camera:
+        return random.poisson(photons), photons, photons
+    image = np.round(2.3 * random.poisson(photons) + random.normal(100, 3, photons.shape))
+    return image, 2.3 * photons + 100, 2.3**2 * photons + 9
+
+
+@pytest.mark.parametrize("on_camera", [False, True])
+@pytest.mark.parametrize("sigma", [0.55, 0.7, 0.85, 1.1])
+def test_sharp_stars_are_not_taken_for_noise(sigma, on_camera):
+    random = np.random.default_rng(1)
+    for count, sky in [(3, 2), (20, 200), (60, 20), (150, 5), (150, 500)]:
+        centres = random.uniform(0, 127, (2, count, 1))
+        down, across = np.exp(-0.5 * ((np.arange(128) - centres) / sigma) ** 2)
+        photons = sky + np.einsum("s,sy,sx->yx", np.geomspace(5e4, 50, count), down, across)
+        assert noise_ratio(*detected(photons, random, on_camera)) < 1.5, (count, sky)
+
+
+@pytest.mark.parametrize("on_camera", [False, True])
+@pytest.mark.parametrize("sigma", [0.6, 0.7, 1.0, 1.4])
+def test_fine_texture_is_not_taken_for_noise(sigma, on_camera):
+    random = np.random.default_rng(2)
+    for level, contrast, has_scene in [(100, 0.45, False), (3000, 0.1, False), (1000, 0.15, True)]:
+        texture = ndimage.gaussian_filter(random.normal(size=(128, 128)), sigma)
+        photons = level * np.exp(contrast * texture / texture.std())
+        if has_scene:
+            photons *= MEAN[::2, ::2] / MEAN.mean()
+        assert noise_ratio(*detected(photons, random, on_camera)) < 1.5, (level, contrast)
+
+
+def test_the_noisy_pixels_of_an_scmos_camera_do_not_make_a_star_noise():
+    down, across = np.mgrid[-48:48, -48:48]
+    for seed, (sigma, sky) in enumerate([(1.0, 13), (1.5, 50), (3.5, 1.5)] * 3):
+        random = np.random.default_rng(seed)
+        photons = sky + 1000 * np.exp(-(down**2 + across**2) / (2 * sigma**2))
+        read_noise = np.where(random.random(photons.shape) < 0.01, 7.5, 1.5)
+        image = random.poisson(photons) + random.normal(0, read_noise)
+        assert noise_ratio(image, photons, photons + read_noise**2) < 1.5, seed
+
+
+def test_correlated_noise_that_does_not_grow_like_texture_is_recognised():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=MEAN.shape), 0.7)
+    true = np.corrcoef(noise[1:].ravel(), noise[:-1].ravel())[0, 1]
+    for image in (MEAN + 50 + 12 * noise, 12 * noise):  # The second is an empty field less its sky.
+        assert correlation(image) == pytest.approx((true, true), abs=0.06)
 
 
 def test_read_noise_is_measured_under_a_given_offset():

@@ -9,7 +9,7 @@ from tests.scenes import PSF, psnr, scene
 
 CLEAN = scene(64, 72).numpy()
 BLEACHING = np.geomspace(3, 0.1, 8)
-ESTIMATES = "r", "tau", "alpha", "gain", "offset"
+ESTIMATES = "r", "tau", "alpha", "gain", "offset", "read_noise"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 

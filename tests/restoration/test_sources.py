@@ -47,7 +47,7 @@ def test_a_real_frame_has_no_deep_rings_and_no_doubts_about_its_fit(telescope):
     found = nb.restore(*telescope)
     assert found.image.min() > 6853 - 3 * 69
     assert np.median(found.image) == pytest.approx(6853, abs=15)
-    assert all("too narrow to separate" in note or "cosmic rays" in note for note in found.notes)
+    assert all("cosmic rays" in note for note in found.notes)
 
 
 @pytest.mark.slow
@@ -75,6 +75,33 @@ def test_a_bright_star_on_a_sloping_sky_gets_no_ring_and_a_dark_spot_stays(tile)
     assert (image - sky)[15:45, 15:45].min() > -3 * math.sqrt(2000)
     assert aperture_flux(image, 30, 30) == pytest.approx(2e6, rel=0.01)
     assert image[67:71, 67:71].mean() < 800
+
+
+@pytest.mark.parametrize("level", [300, 20000])
+@pytest.mark.parametrize(("radius", "depth"), [(3, 0.0), (5, 0.3), (12, 0.6)])
+def test_a_dark_disc_on_a_bright_field_gets_no_ring(radius, depth, level):
+    distance = np.hypot(*np.mgrid[-30:34, -36:28])
+    scene = level * np.where(distance < radius, depth, 1)
+    counts = counts_of(scene)
+    image = nb.restore(counts, PSF).image
+    assert image[distance > radius + 3].max() < 1.1 * level
+    assert (image - scene).std() < (counts - scene).std()
+
+
+@pytest.mark.parametrize(("sky", "peak"), [(1, 6e4), (100, 3e4), (10, 1e3)])
+def test_denoising_keeps_the_flux_of_a_bright_star(sky, peak):
+    star = peak * np.exp(-(np.mgrid[-30:34, -36:28] ** 2).sum(0) / (2 * 1.3**2))
+    image = nb.restore(np.random.default_rng(0).poisson(sky + star).astype(np.uint16)).image
+    assert (image - sky)[20:41, 26:47].sum() == pytest.approx(star.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("turn", [np.rot90, np.flipud, np.transpose])
+def test_a_turned_frame_gives_the_turned_result(turn):
+    down, across = np.mgrid[:64, :80]
+    scene = 5 + 90.0 * (np.hypot(down - 20, across - 25) < 11) + 60 * (np.hypot(down - 55, across - 60) < 14)
+    counts = counts_of(scene)
+    change = turn(nb.restore(counts, PSF).image) - nb.restore(turn(counts), PSF).image
+    assert (abs(change) / turn(np.sqrt(ndimage.maximum_filter(scene, 7)))).max() < 0.5
 
 
 def test_a_source_left_in_the_residual_is_reported_with_its_place():

@@ -1,10 +1,14 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from scipy import ndimage
 
 import nbadmm_torch as nb
 from nbadmm_torch._restoration import frame
+from nbadmm_torch._restoration.solving import tiles
 from tests.scenes import PSF, measured, psnr, scene
 
 SIZE = {"height": 200, "width": 230}
@@ -26,6 +30,46 @@ def test_seams_are_invisible(counts, boundary, regulariser):
     assert tiled.tau == whole.tau
     assert psnr(tiled.image, scene(**SIZE)) == pytest.approx(psnr(whole.image, scene(**SIZE)), abs=0.05)
     assert np.std(tiled.image - whole.image) < 0.1 * np.std(whole.image - scene(**SIZE).numpy())
+
+
+@pytest.mark.slow
+def test_bright_stars_keep_their_peaks_and_fluxes_in_tiles():
+    random = np.random.default_rng(5)
+    stars = np.full((224, 224), 50.0)
+    places = np.mgrid[16:224:32, 16:224:32].reshape(2, -1) + random.integers(-8, 9, (2, 49))
+    stars[*places] += random.permutation(np.geomspace(100, 7e5, 49))
+    psf = nb.gaussian_psf(15, 1.5)
+    counts = random.poisson(nb.blur(stars, psf).numpy())
+    whole, tiled = (nb.restore(counts, psf, tile=tile).image for tile in (None, 112))
+    bright = stars > 5e4
+    np.testing.assert_allclose(tiled[bright], whole[bright], rtol=0.1)
+    apertures = [ndimage.uniform_filter(image, 9)[bright] for image in (tiled, whole)]
+    np.testing.assert_allclose(*apertures, rtol=0.01)
+
+
+def test_tiles_shrink_with_the_free_memory_of_the_device(monkeypatch):
+    counts = measured(height=320, width=320).numpy()
+    layer = nb.NBADMM(PSF, 10, iterations=2)
+    sizes = []
+    layer.register_forward_pre_hook(lambda _, inputs: sizes.append(inputs[0].numel()))
+
+    def largest_call(free_bytes):
+        sizes.clear()
+        monkeypatch.setattr(tiles, "measure_free_memory", lambda _: free_bytes)
+        with warnings.catch_warnings(action="ignore"):
+            found = nb.restore(counts, regulariser=layer, device="cpu", gain=1, offset=0, r=10)
+        assert isinstance(found.image, np.ndarray)
+        return max(sizes)
+
+    assert counts.size == largest_call(10**10) > largest_call(10**8) > largest_call(6 * 10**7)
+    with pytest.raises(ValueError, match="smallest tile needs"):
+        largest_call(10**6)
+
+
+def test_a_numpy_image_is_restored_on_any_device(device):
+    counts = measured().numpy()
+    found = nb.restore(counts, PSF, device=device)
+    np.testing.assert_allclose(found.image, nb.restore(counts, PSF).image, atol=0.5)
 
 
 def test_parameters_of_a_large_image_come_from_windows(monkeypatch):

@@ -1,80 +1,140 @@
-"""The photon transfer curve of an image: the variance of its noise against its brightness."""
+"""The photon transfer curve of an image: the variance of its noise against its brightness.
+
+Noise is equally strong at all frequencies, and the detail of a scene fades towards the highest. So where the
+spectrum still falls within the high band, as it does at sharp stars and in fine texture, the image gives
+only a range for the variance of its noise.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nbadmm_torch._restoration.noise.blocks import HIGH, LOW, MIDDLE, ORDER, Spectra, band
-from nbadmm_torch._restoration.noise.correlation import UNEVEN_SPREAD, Correlation, LogSpectra, correlation_of
+from nbadmm_torch._restoration.noise.blocks import (
+    FINE,
+    FINEST,
+    HIGH,
+    LOW,
+    MIDDLE,
+    ORDER,
+    Spectra,
+    band_energy,
+)
+from nbadmm_torch._restoration.noise.correlation import Correlation
 
-# These are roll-offs: see `Spectra.roll_offs`.
-_TEXTURED_BIN = 1.3  # Texture adds noticeably to the high band.
-_TEXTURED_EVERYWHERE = 1.8  # In the flattest blocks: no part of the image is free of texture.
+# These are roll-offs: the energy in the middle band over that in the high band.
 _TEXTURED_BLOCK = 2.6  # White noise reaches this in one block of a thousand.
+_TEXTURED_BIN = 1.3  # The scene may then add noticeably to the high band.
+_TEXTURED_CORRELATED_BIN = 2.0  # The same after whitening, which is only approximate.
+
+# The fall is the energy in the fine band over that in the finest. It shows the scene's detail from this
+# value on in a textured bin, and beyond so many standard errors in any other.
+_LEAST_FALL = 1.25
+_STANDARD_ERRORS = 2.5
+# The most that a scene adds to the finest band, over the fall from the fine band to the finest.
+# This holds for the slow power law of a photograph, and a blurred scene adds far less.
+_SLOWEST_FADING = 2.0
+_DISORDER = 1.5  # The most by which the noise of a bin may exceed that of a brighter one.
 
 
 class Curve(NamedTuple):
-    mean: np.ndarray
-    variance: np.ndarray
-    error: np.ndarray  # The variance's relative standard error.
-    is_upper_bound: np.ndarray  # Where texture drowns the noise.
+    """The noise in groups of blocks, from the dark to the bright. The arrays have the shape (bins,)."""
+
+    mean: np.ndarray  # In the image's units.
+    variance: np.ndarray  # Of the noise, together with any of the scene's detail that is as fine.
+    error: np.ndarray  # The relative standard error of `variance`.
+    least_share: np.ndarray  # The share of `variance` that is surely noise, from 0 to 1.
+    scene_variance: np.ndarray  # Of the noise-free pixels about `mean`.
+    brightest: float = 0.0  # The mean of the brightest block, whether or not it shows the noise.
     correlation: Correlation = Correlation()
-    squared_contrast: float = np.inf  # Variance over squared mean in the flattest blocks, if all is speckle.
-    is_speckle: bool = False
-    read_variance: float = 0.0  # The part of the variance that is known to be read noise.
 
     @property
-    def correlated(self) -> bool:
-        return any(self.correlation)
+    def is_measured(self) -> np.ndarray:
+        """Where a bin gives the noise to within a factor of 2, and not just an upper bound."""
+        return self.least_share > 0.5
+
+    @staticmethod
+    def empty() -> "Curve":
+        """Return the curve of an image that has no noise to measure."""
+        return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0), np.empty(0))
 
 
-def curve_of(spectra: Spectra, *, differences: bool = False, white: bool = False) -> Curve:
-    """The spectra may be those of `differences` between exposures, and the noise may be known as `white`."""
-    if not spectra.bins:
-        return Curve(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
-    logs = None if differences else LogSpectra.of(spectra.complete)
-    correlation = Correlation() if white else correlation_of(spectra, logs)
-    spectra = spectra._replace(energy=spectra.energy / correlation.spectrum())  # The noise is now white.
-    if differences:
-        return _binned(spectra, band(spectra.energy, ORDER > 0))._replace(correlation=correlation)
-    middle, high = band(spectra.energy, MIDDLE), band(spectra.energy, HIGH)
-    flat = spectra._replace(bins=[_untextured(members, middle, high) for members in spectra.bins])
-    if any(correlation):  # Little of such noise is in the high band, and all of it cannot exceed the low one.
-        varying = np.concatenate(spectra.bins)
-        high = high * min(1.0, np.median(band(spectra.energy, LOW)[varying]) / np.median(high[varying]))
-    elif np.median(spectra.roll_offs(flat.bins)) > _TEXTURED_BIN and (
-        np.mean(spectra.spreads()) > UNEVEN_SPREAD
-        or np.median(spectra.roll_offs(spectra.flattest(3))) > _TEXTURED_EVERYWHERE
-    ):
-        return _under_texture(flat)
-    curve = _binned(flat, high)._replace(correlation=correlation)
-    if logs is None:
-        return curve
-    return curve._replace(squared_contrast=logs.squared_contrast(correlation), is_speckle=logs.is_speckle())
+def measure_differences(spectra: Spectra, correlation: Correlation) -> Curve:
+    """Return the curve from the differences between exposures, in which all frequencies are noise."""
+    energy = band_energy(spectra.energy / correlation.spectrum(), ORDER > 0)
+    return _average_bins(spectra, spectra.bins, energy)._replace(correlation=correlation)
 
 
-def _binned(spectra: Spectra, energy: np.ndarray) -> Curve:
-    rows = [(spectra.mean[b].mean(), energy[b].mean(), energy[b].std(), len(b)) for b in spectra.bins]
-    mean, variance, deviation, count = np.array(rows).T
-    error = deviation / variance / np.sqrt((count / spectra.overlap).clip(1))
-    return Curve(mean, variance, error, np.zeros(len(mean), bool))
+def measure_correlated_noise(spectra: Spectra, correlation: Correlation) -> Curve:
+    """Return the curve of one frame whose noise has this correlation."""
+    whitened = spectra._replace(energy=spectra.energy / correlation.spectrum())
+    high = band_energy(whitened.energy, HIGH)
+    low = band_energy(whitened.energy, LOW)
+    # Little of such noise is in the high band, so check the scale: the noise cannot exceed the low band.
+    varying = np.concatenate(spectra.bins)
+    scale = min(1.0, np.median(low[varying]) / np.median(high[varying]))
+    bins = _drop_textured(whitened)
+    least_share = np.where(np.array(whitened.roll_offs(bins)) > _TEXTURED_CORRELATED_BIN, 0.0, 1.0)
+    return _average_bins(spectra, bins, scale * high)._replace(
+        correlation=correlation, least_share=least_share
+    )
 
 
-def _untextured(members: np.ndarray, middle: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Without the blocks whose middle frequencies stand clear of the noise."""
-    kept = ranked = members[middle[members].argsort()]
-    for _ in range(4):
-        flat = int((middle[ranked] < _TEXTURED_BLOCK * high[kept].mean()).sum())
-        kept = ranked[: max(flat, len(ranked) // 8, 4)]
-    return kept
+def measure_white_noise(spectra: Spectra) -> Curve:
+    """Return the curve of one frame whose pixels have independent noise."""
+    bins = _drop_textured(spectra)
+
+    def average(band: np.ndarray) -> Curve:
+        return _average_bins(spectra, bins, band_energy(spectra.energy, band))
+
+    high = average(HIGH)
+    finest = average(FINEST)
+    fall = average(FINE).variance / finest.variance
+    independent_blocks = np.clip([len(members) / spectra.overlap for members in bins], 1, None)
+    fall_error = np.sqrt((2 / FINE.sum() + 2 / FINEST.sum()) / independent_blocks)
+    roll_offs = np.array(spectra.roll_offs(bins))
+    is_textured = np.maximum(roll_offs, np.median(roll_offs)) > _TEXTURED_BIN
+    has_detail = fall > np.where(is_textured, _LEAST_FALL, np.exp(_STANDARD_ERRORS * fall_error))
+
+    variance = np.where(has_detail, finest.variance, high.variance)
+    least_share = np.where(has_detail, 1 - _SLOWEST_FADING * (fall - 1), 1).clip(0)
+    error = np.where(has_detail, np.maximum(finest.error, fall_error), high.error)
+    ceiling = _DISORDER * np.minimum.accumulate(variance[::-1])[::-1]
+    is_capped = is_textured & (variance > ceiling)
+    within_blocks = average(ORDER > 0).variance - variance
+    between_blocks = np.array([spectra.mean[members].var() for members in bins])
+    return high._replace(
+        variance=np.where(is_capped, ceiling, variance),
+        error=error,
+        least_share=np.where(is_capped, 0, least_share),
+        scene_variance=(within_blocks + between_blocks - variance / ORDER.size).clip(0),
+    )
 
 
-def _under_texture(spectra: Spectra) -> Curve:
-    """Where even the flattest blocks have texture, only the very finest detail may be free of it."""
-    fine, finest = (band(spectra.energy, which) for which in (HIGH & (ORDER < 11), ORDER >= 11))
-    curve = _binned(spectra, finest + 1e-3 * fine)
-    roll_off = np.array([fine[members].mean() for members in spectra.bins]) / curve.variance
-    ceiling = 1.5 * np.minimum.accumulate(curve.variance[::-1])[::-1]  # Noise grows with brightness.
-    bound = (roll_off > _TEXTURED_BIN) | (curve.variance > ceiling)
-    bound |= np.median(roll_off) > 1.5 or bound.mean() > 0.75  # The other bins then escaped by chance.
-    return Curve(curve.mean, np.minimum(curve.variance, ceiling), np.hypot(curve.error, 0.15), bound)
+def _average_bins(spectra: Spectra, bins: list[np.ndarray], energy: np.ndarray) -> Curve:
+    """Return the curve under the assumption that each block's `energy` is all noise."""
+    variance = np.array([energy[members].mean() for members in bins]).clip(1e-300)
+    scatter = np.array([energy[members].std() for members in bins]) / variance
+    independent_blocks = np.clip([len(members) / spectra.overlap for members in bins], 1, None)
+    return Curve(
+        mean=np.array([spectra.mean[members].mean() for members in bins]),
+        variance=variance,
+        error=scatter / np.sqrt(independent_blocks),
+        least_share=np.ones(len(bins)),
+        scene_variance=np.zeros(len(bins)),
+        brightest=float(spectra.mean.max()),
+    )
+
+
+def _drop_textured(spectra: Spectra) -> list[np.ndarray]:
+    """Return the bins without the blocks whose middle band stands clear of the noise. An eighth stays."""
+    middle = band_energy(spectra.energy, MIDDLE)
+    high = band_energy(spectra.energy, HIGH)
+    bins = []
+    for members in spectra.bins:
+        flattest_first = members[middle[members].argsort()]
+        kept = flattest_first
+        for _ in range(4):  # The noise is judged from the blocks that are kept.
+            flat_count = int((middle[members] < _TEXTURED_BLOCK * high[kept].mean()).sum())
+            kept = flattest_first[: max(flat_count, len(members) // 8, 4)]
+        bins.append(kept)
+    return bins

@@ -1,1 +1,1 @@
-"""Which pixels are measurements of light."""
+"""Deciding which pixels are measurements of light. `screening` joins the other modules."""

@@ -1,4 +1,4 @@
-"""The value at which a detector clips."""
+"""Finding the value at which a detector clips."""
 
 import math
 from collections.abc import Sequence
@@ -8,30 +8,43 @@ import numpy as np
 from nbadmm_torch._arrays import is_lazy
 from nbadmm_torch._restoration.frame import Frame
 
-_FEWEST_LEVELS, _FEWEST_CLIPPED = 16, 8
-_PILE_UP = 4.0  # The pixels at the clipping level, over those at any of the five levels below it.
+_FEWEST_LEVELS = 16  # An image with no more distinct values is too dark to be clipped.
+_FEWEST_CLIPPED = 8  # Pixels.
+_PILE_UP = 4.0  # The pixels at the clipping level, over those at any of the levels just below it.
+_LEVELS_BELOW = 5
+_STRAY_PIXELS = 3  # So many may lie above the clipping level.
 
 
-def saturation_of(frames: Sequence[Frame], sample: Frame, given: float | None) -> tuple[float, list[str]]:
-    """The level, which is infinite if nothing is clipped, and a warning if any pixel reaches it."""
-    values, frames = sample.image[sample.observed()], [sample] if is_lazy(frames[0].image) else frames
-    if given is not None and values.min() >= given:
+def find_saturation(frames: Sequence[Frame], sample: Frame, given: float | None) -> tuple[float, list[str]]:
+    """Return the clipping level, which is infinite if there is none, and a note if any pixel reaches it."""
+    values = sample.image[sample.observed()]
+    if given is None:
+        levels = np.unique(values)
+        if len(levels) <= _FEWEST_LEVELS:
+            return math.inf, []
+        threshold = levels[-_FEWEST_LEVELS]
+    elif values.min() >= given:
         raise ValueError(f"every pixel of image is at or above saturation={given:g}")
-    levels = np.unique(values) if given is None else np.array([given])
-    if given is None and len(levels) <= _FEWEST_LEVELS:
-        return math.inf, []
+    else:
+        threshold = given
+
     # A small, bright object may lie outside the sample, so the highest values come from every frame.
-    least = levels[-_FEWEST_LEVELS:][0]
-    highest = np.concatenate([frame.image[(frame.image >= least) & frame.observed()] for frame in frames])
-    level = _piled_up(highest) if given is None else given
-    if not (share := np.sum(highest >= level) / sum(frame.image.size for frame in frames)):
+    if is_lazy(frames[0].image):
+        frames = [sample]
+    highest = np.concatenate([frame.image[(frame.image >= threshold) & frame.observed()] for frame in frames])
+    level = _find_pile_up(highest) if given is None else given
+    share = np.sum(highest >= level) / sum(frame.image.size for frame in frames)
+    if not share:
         return level, []
     return level, [f"{share:.2%} of the pixels are saturated at {level:g}; taken as lower bounds"]
 
 
-def _piled_up(highest: np.ndarray) -> float:
-    """The value that far more pixels have than the next few. Three stray values may lie above it."""
+def _find_pile_up(highest: np.ndarray) -> float:
+    """Return a value at the top that far more pixels have than the next few values, or else infinity."""
     levels, tally = np.unique(highest, return_counts=True)
-    top = len(tally) - 4 + tally[-4:].argmax()
-    piled = tally[top] >= max(_FEWEST_CLIPPED, _PILE_UP * tally[top - 5 : top].max() + 1)
-    return float(levels[top]) if piled and tally[top + 1 :].sum() <= 3 else math.inf
+    first_candidate = len(tally) - _STRAY_PIXELS - 1
+    top = first_candidate + tally[first_candidate:].argmax()
+    is_piled_up = tally[top] >= max(_FEWEST_CLIPPED, _PILE_UP * tally[top - _LEVELS_BELOW : top].max() + 1)
+    if is_piled_up and tally[top + 1 :].sum() <= _STRAY_PIXELS:
+        return float(levels[top])
+    return math.inf

@@ -3,6 +3,7 @@
 A frame is screened once, as a whole, so that its sample and its tiles agree on what was observed.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,93 +15,111 @@ from nbadmm_torch._arrays.parts import Tiling, Window
 from nbadmm_torch._extras import require
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.noise.calibration import Calibration, calibrate
-from nbadmm_torch._restoration.pixels.padding import find_padding, padding_fringe
-from nbadmm_torch._restoration.pixels.spikes import find_spikes, has_sharp_detail, steepness_limits
+from nbadmm_torch._restoration.pixels import constant, spikes
 from nbadmm_torch._restoration.settings import Settings
 
-Finder = Callable[[Frame], np.ndarray]  # The pixels to mask, in a part of a frame that is in memory.
+PixelFinder = Callable[[Frame], np.ndarray]  # It marks some pixels of a part of a frame that is in memory.
 
-_PART, _MARGIN = (4, 512, 512), (0, 16, 16)  # What is screened at once. It stays in the cache.
-_MOST_LAZY_FRAMES = 16  # Of a series, to read for its borders.
-_SHARP_PSF = 0.5  # The peak of a PSF under which an edge can be as sharp as that of padding.
+_PART = (8, 512, 512)  # So much is screened at once.
+_SPIKE_OVERLAP = (0, 16, 16)
+_FILL_OVERLAP = (constant.LARGE_REGION, constant.REACH, constant.REACH)
+_MOST_LAZY_FRAMES = 16  # Of a series, to examine for fills.
+_SHARP_PSF = 0.5  # A PSF with a higher peak leaves edges as sharp as those of a fill.
 
 
 def screen_and_calibrate(
     frames: Sequence[Frame], settings: Settings, notes: list[str]
 ) -> tuple[Sequence[Frame], Calibration | None]:
-    """The masked frames and their noise. Spikes are judged against it, and it is then measured again."""
-    frames = _mask_padding(frames, settings, notes)
-    if (calibration := calibrate(frames, settings)) is None:
+    """Return the frames with their masks, and their calibration. What was masked is added to `notes`."""
+    frames = _mask_fills(frames, settings, notes)
+    calibration = calibrate(frames, settings)
+    if calibration is None:
         return frames, None
-    masked = _mask_spikes(frames, calibration, settings, notes)
-    return masked, calibration if masked is frames else calibrate(masked, settings)
+    masked, count = _mask_spikes(frames, calibration, settings)
+    if count:
+        # The spikes disturbed the noise that they were judged against, so both steps are taken again.
+        calibration = calibrate(masked, settings) or calibration
+        masked, count = _mask_spikes(frames, calibration, settings)
+    if count:
+        where = " of a sample" if is_lazy(frames[0].image) else ""
+        limit = "the PSF allows" if settings.psf else "optics can make"
+        notes.append(
+            f"{count} pixels{where} are spikes sharper than {limit}, such as hot pixels or cosmic rays; "
+            "they are treated as unobserved and filled in"
+        )
+    return masked, calibration
 
 
-def _mask_padding(frames: Sequence[Frame], settings: Settings, notes: list[str]) -> Sequence[Frame]:
-    stride = -(-len(frames) // _MOST_LAZY_FRAMES) if is_lazy(frames[0].image) else 1
-    if (fringe := padding_fringe(frames[::stride])) is None:
-        return frames
-    masked, _ = _masked(frames, partial(find_padding, fringe))
-    if not settings.psf or settings.psf.sharpest_point_image().max() > _SHARP_PSF:
-        if (calibration := calibrate(masked, settings)) is None:
-            return frames
-        # Among whole numbers of photons from zero up, zero can be darkness.
-        sample = masked[0].updated(calibration.estimates).load_sample()
-        counts = (sample.image / sample.gain)[sample.observed()]
-        if np.max(sample.offset) <= 0 and np.abs(counts - counts.round()).sum() <= 0.05 * len(counts):
-            return frames
-    notes.append(
-        "the image has zeros far below its darkest level, such as a border from registration or stitching; "
-        f"they{' and the pixels mixed with them' * bool(fringe)} are treated as unobserved and filled in"
-    )
-    return masked
+def _mask_fills(frames: Sequence[Frame], settings: Settings, notes: list[str]) -> Sequence[Frame]:
+    """Return the frames with their constant regions masked, and with the large ones marked as blank."""
+    is_blurred = settings.psf is not None and settings.psf.sharpest_point_image().max() <= _SHARP_PSF
+    detect = partial(constant.detect_fills, saturation=settings.saturation, is_blurred=is_blurred)
+    if is_lazy(frames[0].image):  # What a few frames show is taken to hold for all.
+        examined = frames[:: math.ceil(len(frames) / _MOST_LAZY_FRAMES)]
+        fills_by_frame = [sorted({fill for frame in examined for fill in detect(frame)})] * len(frames)
+    else:
+        fills_by_frame = [detect(frame) for frame in frames]
+
+    screened = []
+    for frame, fills in zip(frames, fills_by_frame, strict=True):
+        if fills:
+            filled = _find_in_parts(frame, partial(constant.find_filled_pixels, fills), _FILL_OVERLAP)
+            blank = _find_in_parts(
+                frame, partial(constant.find_blank_pixels, fills, is_blurred), _FILL_OVERLAP
+            )
+            frame = replace(_without(frame, filled), blank=blank)
+        screened.append(frame)
+
+    values = sorted({fill.value for fills in fills_by_frame for fill in fills})
+    if values and is_blurred:  # Otherwise the regions come back as they were, and may be real.
+        notes.append(
+            f"the image has regions that are exactly {values[0]:g}, such as a border from registration or "
+            "blanked rows, which are treated as unobserved; narrow ones are filled in, and wide ones "
+            "keep that value"
+        )
+    return screened
 
 
 def _mask_spikes(
-    frames: Sequence[Frame], calibration: Calibration, settings: Settings, notes: list[str]
-) -> Sequence[Frame]:
-    """The same sequence, if it has no spikes."""
-    limits, blurred = (
-        steepness_limits(settings.psf and settings.psf.sharpest_point_image()),
-        bool(settings.psf),
-    )
+    frames: Sequence[Frame], calibration: Calibration, settings: Settings
+) -> tuple[Sequence[Frame], int]:
+    """Return the frames with their spikes masked, and the number of those: for Dask, in a sample."""
+    has_psf = settings.psf is not None
+    limits = spikes.steepness_limits(settings.psf and settings.psf.sharpest_point_image())
 
     def find(part: Frame) -> np.ndarray:
-        return find_spikes(calibration.to_counts([part], np.float32), limits, blurred)[0]
+        return spikes.find_spikes(calibration.to_counts([part], np.float32), limits, has_psf)[0]
 
-    (masked, count), lazy = _masked(frames, find), is_lazy(frames[0].image)
-    if count or lazy:
-        sample = frames[len(frames) // 2].load_sample()
-        if not blurred and has_sharp_detail(calibration.to_counts([sample], np.float32), limits):
-            return frames
-        count = int(find(sample).sum()) if lazy else count  # Only the sample is read for the warning.
-    if count:
-        notes.append(
-            f"{count} pixels{' of a sample' * lazy} are spikes sharper than "
-            f"{'the PSF allows' if blurred else 'optics can make'}, such as hot pixels or cosmic rays; "
-            "they are treated as unobserved and filled in"
-        )
-    return masked
+    found = [_find_in_parts(frame, find, _SPIKE_OVERLAP) for frame in frames]
+    is_dask = is_lazy(frames[0].image)
+    if not is_dask and not any(pixels.any() for pixels in found):
+        return frames, 0
+    sample = frames[len(frames) // 2].load_sample()
+    if not has_psf and spikes.has_sharp_detail(calibration.to_counts([sample], np.float32), limits):
+        return frames, 0
+    count = find(sample).sum() if is_dask else sum(pixels.sum() for pixels in found)
+    return [_without(frame, pixels) for frame, pixels in zip(frames, found, strict=True)], int(count)
 
 
-def _masked(frames: Sequence[Frame], find: Finder) -> tuple[Sequence[Frame], int]:
-    """The frames without what `find` finds, and the number of such pixels unless the frames are lazy."""
-    shape, lazy, masked, count = frames[0].image.shape, is_lazy(frames[0].image), [], 0
-    tiling = Tiling(shape, _PART[-len(shape) :], _MARGIN[-len(shape) :])
+def _without(frame: Frame, pixels: np.ndarray) -> Frame:
+    """Return the frame with these pixels masked too."""
+    if not is_lazy(pixels) and not pixels.any():
+        return frame
+    return replace(frame, mask=~pixels & (frame.mask != 0))
 
-    def within(part: Frame, kept: Window) -> np.ndarray:
+
+def _find_in_parts(frame: Frame, find: PixelFinder, overlap: tuple[int, ...]) -> np.ndarray:
+    """Return what `find` marks in the whole frame, reading one part at a time. It is lazy if the frame is."""
+    shape = frame.image.shape
+    tiling = Tiling(shape, _PART[-len(shape) :], overlap[-len(shape) :])
+
+    def find_within(part: Frame, kept: Window) -> np.ndarray:
         return find(part.load())[kept]
 
-    for frame in frames:
-        if lazy:
-            task = require("dask", "dask").delayed(within)
-            found = tiling.assemble_lazily(
-                (task(frame.part(tile.read), tile.kept) for tile in tiling.tiles), bool
-            )
-        else:
-            found = np.empty(shape, bool)
-            for read, kept, place in tiling.tiles:
-                found[place] = within(frame.part(read), kept)
-            count += int(found.sum())
-        masked.append(replace(frame, mask=~found & (frame.mask != 0)) if lazy or found.any() else frame)
-    return masked if lazy or count else frames, count
+    if is_lazy(frame.image):
+        task = require("dask", "dask").delayed(find_within)
+        return tiling.assemble_lazily((task(frame.part(tile.read), tile.kept) for tile in tiling.tiles), bool)
+    found = np.empty(shape, bool)
+    for tile in tiling.tiles:
+        found[tile.place] = find_within(frame.part(tile.read), tile.kept)
+    return found
