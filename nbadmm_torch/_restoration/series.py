@@ -14,6 +14,7 @@ from nbadmm_torch._psf.inspection import note_haze
 from nbadmm_torch._restoration.check import write_warnings
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.noise.calibration import Calibration
+from nbadmm_torch._restoration.orientation import Orientation
 from nbadmm_torch._restoration.pixels.screening import screen_and_calibrate
 from nbadmm_torch._restoration.settings import ProgressCallback, Settings, progress_of_step
 from nbadmm_torch._restoration.solving.layers import CLASSICAL, choose_layer_name
@@ -42,34 +43,69 @@ def restore_series(
     notes += calibration.notes
     frames = [frame.updated(calibration.estimates) for frame in frames]
     series = [frames[start : start + view_count] for start in range(0, len(frames), view_count)]
+
+    orientation = Orientation()
+    if settings.regulariser == "auto":  # A layer that is asked for by name gives just that layer's result.
+        orientation = Orientation.standard_for(series[len(series) // 2][0])
+    turned_series = [[orientation.turn_frame(view) for view in views] for views in series]
+    pieces, tau = _solve_series(
+        turned_series,
+        orientation.turn_calibration(calibration),
+        orientation.turn_settings(settings),
+        number,
+        progress,
+        notes,
+    )
+
+    outcomes = []
+    for views, piece in zip(series, pieces, strict=True):
+        views = [replace(view, read_noise=calibration.read_noise_of(view)) for view in _set_tau(views, tau)]
+        outcomes.append(Outcome(views, orientation.turn_back(piece), choose_layer_name(settings)))
+    diagnoses = [outcome.piece.diagnosis for outcome in outcomes]
+    return outcomes, notes + write_warnings(diagnoses, settings.psf is not None, calibration.has_noise)
+
+
+def _solve_series(
+    series: Sequence[Sequence[Frame]],
+    calibration: Calibration,
+    settings: Settings,
+    number: int,
+    progress: ProgressCallback,
+    notes: list[str],
+) -> tuple[list[Piece], float | None]:
+    """Return the result of each image, and the τ that was chosen at unit exposure unless one was given."""
     solvers = [Solver.for_image(views, calibration, settings) for views in series]
 
     # The image of median brightness sets τ for the series. In each image, τ still follows the noise.
     observed = [(solver, views) for solver, views in zip(solvers, series, strict=True) if solver]
     observed.sort(key=lambda pair: pair[0].runner.mean_count)
     typical_solver, typical_views = observed[len(observed) // 2]
-    layer_name = choose_layer_name(settings)
     reference_tau = typical_solver.runner.default_tau()
-    tau = reference_tau
-    if layer_name in CLASSICAL and "tau" not in settings.given:  # A trained layer needs no search.
-        tau *= typical_solver.search_strength(typical_views)
+    if "tau" in settings.given:
+        tau = None
+    elif choose_layer_name(settings) in CLASSICAL:
+        tau = reference_tau * typical_solver.search_strength(typical_views)
+    else:  # A trained layer needs no search.
+        tau = reference_tau
     _note_shallow_psf(typical_views[0], calibration, settings, notes)
 
-    outcomes = []
+    pieces = []
     for time, (solver, views) in enumerate(zip(solvers, series, strict=True)):
-        if "tau" not in settings.given:
-            views = [replace(view, tau=tau * view.mean_exposure) for view in views]
         step = progress_of_step(progress, time, len(series))
         if solver is None:
-            piece = Piece.zeros(views, settings)
+            pieces.append(Piece.zeros(views, settings))
         else:
             solver = solver._replace(reference_tau=reference_tau, seed=number * len(series) + time)
-            piece = restore_frame(solver, views, step)
-        views = [replace(view, read_noise=calibration.read_noise_of(view)) for view in views]
-        outcomes.append(Outcome(views, piece, layer_name))
+            pieces.append(restore_frame(solver, _set_tau(views, tau), step))
         step(1.0)
-    diagnoses = [outcome.piece.diagnosis for outcome in outcomes]
-    return outcomes, notes + write_warnings(diagnoses, settings.psf is not None, calibration.has_noise)
+    return pieces, tau
+
+
+def _set_tau(views: Sequence[Frame], tau: float | None) -> Sequence[Frame]:
+    """Return the views with the τ that was chosen at unit exposure. With `None`, they keep their own."""
+    if tau is None:
+        return views
+    return [replace(view, tau=tau * view.mean_exposure) for view in views]
 
 
 def _set_mean_exposure(views: Sequence[Frame]) -> list[Frame]:

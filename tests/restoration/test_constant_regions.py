@@ -21,7 +21,7 @@ def counts_of(mean):
     return np.random.default_rng(0).poisson(mean).astype(np.float32)
 
 
-@pytest.mark.parametrize("brightness", [0.3, 1, 30])
+@pytest.mark.parametrize("brightness", [0.03, 0.3, 30])
 @pytest.mark.parametrize("lines", [ROWS, np.isin(ACROSS, [5, 50, 51, 52])], ids=["rows", "columns"])
 def test_blanked_lines_are_restored_as_if_masked(lines, brightness):
     counts = counts_of(brightness * BLURRED) * ~lines

@@ -25,9 +25,7 @@ def forbid_networks(monkeypatch):
 @pytest.mark.parametrize("psf", [PSF, None])
 def test_the_arguments_alone_choose_the_model(psf):
     counts = measured(psf=psf, **SIZE)
-    default, general = (nb.restore(counts, psf, regulariser=name) for name in ("auto", "general"))
-    assert default.regulariser == "general"
-    assert torch.equal(default.image, general.image)
+    assert nb.restore(counts, psf).regulariser == "general"
     forced = nb.restore(counts, psf, regulariser="deep", gain=1, offset=0, r=10)
     assert forced.regulariser == "deep"
     torch.testing.assert_close(forced.image, nb.NBADMM.pretrained(psf, 10, "deep")(counts), atol=0.02, rtol=0)

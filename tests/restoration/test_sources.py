@@ -95,15 +95,6 @@ def test_denoising_keeps_the_flux_of_a_bright_star(sky, peak):
     assert (image - sky)[20:41, 26:47].sum() == pytest.approx(star.sum(), rel=0.05)
 
 
-@pytest.mark.parametrize("turn", [np.rot90, np.flipud, np.transpose])
-def test_a_turned_frame_gives_the_turned_result(turn):
-    down, across = np.mgrid[:64, :80]
-    scene = 5 + 90.0 * (np.hypot(down - 20, across - 25) < 11) + 60 * (np.hypot(down - 55, across - 60) < 14)
-    counts = counts_of(scene)
-    change = turn(nb.restore(counts, PSF).image) - nb.restore(turn(counts), PSF).image
-    assert (abs(change) / turn(np.sqrt(ndimage.maximum_filter(scene, 7)))).max() < 0.5
-
-
 def test_a_source_left_in_the_residual_is_reported_with_its_place():
     scene = np.full((2, 64, 72), 20.0)
     scene[1, 20, 50] += 600

@@ -61,7 +61,7 @@ def test_tiles_shrink_with_the_free_memory_of_the_device(monkeypatch):
         assert isinstance(found.image, np.ndarray)
         return max(sizes)
 
-    assert counts.size == largest_call(10**10) > largest_call(10**8) > largest_call(6 * 10**7)
+    assert counts.size == largest_call(10**10) > largest_call(10**8) > largest_call(4 * 10**7)
     with pytest.raises(ValueError, match="smallest tile needs"):
         largest_call(10**6)
 

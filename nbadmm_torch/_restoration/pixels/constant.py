@@ -16,9 +16,8 @@ from scipy import ndimage
 from nbadmm_torch._arrays.parts import spread_runs
 from nbadmm_torch._restoration.frame import Frame
 
-# A run is a line of equal pixels along a row or a column. The shortest length that chance rules out is used.
-_SHORT_RUN = 11
-_LONG_RUN = 47
+_RUN = 11  # A run is at least so many equal pixels along a row or a column.
+_LIT_LINE = 16  # Pixels with light in a row or a column. Its neighbour is then not empty by chance.
 _BY_CHANCE = 1e-7  # The probability of a run at one pixel, below which it is no chance.
 _MOST_FILL_VALUES = 4
 
@@ -35,7 +34,7 @@ _MIXED_STEP = 2.0  # The step at the rim over that further in, from which the ri
 _WIDEST_FRINGE = 3
 
 LARGE_REGION = 5  # Pixels across. The blur says little of what lies inside a region this wide.
-REACH = _LONG_RUN + _WIDEST_FRINGE  # How far away a pixel can affect whether another is found.
+REACH = _RUN + _WIDEST_FRINGE  # How far away a pixel can affect whether another is found.
 
 
 class Fill(NamedTuple):
@@ -59,7 +58,7 @@ def detect_fills(frame: Frame, saturation: float | None, is_blurred: bool) -> li
     for value in values:
         if saturation is not None and value >= saturation:
             continue
-        for shortest_run in (1, _SHORT_RUN, _LONG_RUN):
+        for shortest_run in (1, _RUN):
             profiles = [np.empty((0, _PROFILE_LENGTH))]
             for axis, strip in strips:
                 profiles += _read_profiles(strip, _find_runs(strip == value, shortest_run), axis)
@@ -87,7 +86,25 @@ def find_blank_pixels(fills: Sequence[Fill], is_blurred: bool, part: Frame) -> n
     filled = find_filled_pixels([fill._replace(fringe=0) for fill in fills], part)
     if not is_blurred:
         return filled
-    return _open(filled, [min(LARGE_REGION, size) | 1 for size in filled.shape])
+    return _open(filled, [LARGE_REGION] * filled.ndim, mode="nearest")  # It may go on beyond the frame.
+
+
+def find_blanked_lines(image: np.ndarray) -> np.ndarray | None:
+    """Return where a blurred image has whole rows or columns of zeros between lit ones, or else `None`.
+
+    This finds them even in an image so dark that it has other runs of zeros by chance.
+    """
+    has_light = image != 0
+    found = []
+    for along, across in ((-1, -2), (-2, -1)):
+        box = [LARGE_REGION if axis == across else 1 for axis in range(-image.ndim, 0)]
+        lit_pixels = has_light.sum(along, keepdims=True)
+        is_lit = lit_pixels >= _LIT_LINE
+        is_fading = (lit_pixels > 0) & ~is_lit
+        is_narrow_gap = (lit_pixels == 0) & ~_open(~is_lit, box, mode="nearest")
+        found.append(is_narrow_gap & ~ndimage.maximum_filter1d(is_fading, 2 * LARGE_REGION - 1, across))
+    rows, columns = found
+    return rows | columns if rows.any() or columns.any() else None
 
 
 def _read_strips(frame: Frame) -> Iterator[tuple[int, np.ndarray]]:
@@ -108,7 +125,7 @@ def _find_repeated_values(strips: list[np.ndarray]) -> list[float]:
     for strip in strips:
         for lines in (strip, strip.swapaxes(-1, -2)):
             equals_next = lines[..., 1:] == lines[..., :-1]
-            is_in_run = ndimage.minimum_filter1d(equals_next, _SHORT_RUN - 1, mode="constant")
+            is_in_run = ndimage.minimum_filter1d(equals_next, _RUN - 1, mode="constant")
             in_runs.append(lines[..., 1:][is_in_run])
     values, tally = np.unique(np.concatenate(in_runs), return_counts=True)
     return values[np.argsort(-tally)[:_MOST_FILL_VALUES]].tolist()
@@ -122,9 +139,9 @@ def _find_runs(is_equal: np.ndarray, length: int) -> np.ndarray:
     return _open(is_equal, [*planes, 1, length]) | _open(is_equal, [*planes, length, 1])
 
 
-def _open(region: np.ndarray, box: Sequence[int]) -> np.ndarray:
+def _open(region: np.ndarray, box: Sequence[int], mode: str = "constant") -> np.ndarray:
     """Return the part of `region` that boxes of this shape can cover without leaving it."""
-    return ndimage.maximum_filter(ndimage.minimum_filter(region, box, mode="constant"), box, mode="constant")
+    return ndimage.maximum_filter(ndimage.minimum_filter(region, box, mode=mode), box, mode=mode)
 
 
 def _read_profiles(strip: np.ndarray, region: np.ndarray, axis: int) -> Iterator[np.ndarray]:

@@ -61,6 +61,7 @@ def _mask_fills(frames: Sequence[Frame], settings: Settings, notes: list[str]) -
         fills_by_frame = [detect(frame) for frame in frames]
 
     screened = []
+    values = {fill.value for fills in fills_by_frame for fill in fills}
     for frame, fills in zip(frames, fills_by_frame, strict=True):
         if fills:
             filled = _find_in_parts(frame, partial(constant.find_filled_pixels, fills), _FILL_OVERLAP)
@@ -68,12 +69,16 @@ def _mask_fills(frames: Sequence[Frame], settings: Settings, notes: list[str]) -
                 frame, partial(constant.find_blank_pixels, fills, is_blurred), _FILL_OVERLAP
             )
             frame = replace(_without(frame, filled), blank=blank)
+        if is_blurred and not is_lazy(frame.image):
+            lines = constant.find_blanked_lines(frame.image)
+            if lines is not None and (lines & frame.observed()).any():
+                frame = _without(frame, lines)
+                values.add(0.0)
         screened.append(frame)
 
-    values = sorted({fill.value for fills in fills_by_frame for fill in fills})
     if values and is_blurred:  # Otherwise the regions come back as they were, and may be real.
         notes.append(
-            f"the image has regions that are exactly {values[0]:g}, such as a border from registration or "
+            f"the image has regions that are exactly {min(values):g}, such as a border from registration or "
             "blanked rows, which are treated as unobserved; narrow ones are filled in, and wide ones "
             "keep that value"
         )
