@@ -527,6 +527,8 @@ class NBADMM(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         if state.is_meta:
             return
+        if state.shape != (3,):
+            raise ValueError("this state dict is from a newer release than this one; upgrade nbadmm_torch")
         keep_flux, default_alpha, bins_wide_psfs = (round(value) for value in state.tolist())
         self.keep_flux = None if keep_flux < 0 else bool(keep_flux)
         self.default_alpha = bool(default_alpha)

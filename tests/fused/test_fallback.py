@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._iteration import backend
 
 import nbadmm_torch as nb
+from nbadmm_torch._admm import backend
 from nbadmm_torch._fused import launch, perceptron
 from tests.scenes import PSF, measured
 

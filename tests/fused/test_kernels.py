@@ -4,13 +4,14 @@ import numba
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._iteration import admm
-from nbadmm_torch._iteration.backend import updates_for
-from nbadmm_torch._iteration.inputs import checked_measurement
-from nbadmm_torch._iteration.problem import Geometry, on_grid
 
 import nbadmm_torch as nb
+from nbadmm_torch._admm.backend import updates_for
+from nbadmm_torch._admm.forward_models import choose_grid
+from nbadmm_torch._admm.iteration import Round, Variables, run_steps
+from nbadmm_torch._admm.problem import Problem, build_problem
 from nbadmm_torch._fused import jit, launch
+from nbadmm_torch._measurement.measurement import Geometry, build_measurement
 from tests.scenes import PSF, measured
 
 
@@ -83,18 +84,21 @@ def test_kernels_run_without_a_cache(monkeypatch, tmp_path, fault):
 @pytest.mark.parametrize("huber", [False, True])
 def test_relaxed_weighted_and_anchored_steps_equal_the_torch_paths(shape, boundary, huber):
     counts, mask = torch.poisson(torch.rand(shape).double() * 9), torch.rand(shape) > 0.2
-    measurement = checked_measurement(
-        counts, torch.rand((3,) * (len(shape) - 1)), 3, mask=mask, background=0.5
-    )
-    problem = on_grid(measurement, measurement.field(0.3, "tau"), Geometry(boundary))
+    psf = torch.rand((3,) * (len(shape) - 1))
+    measurement = build_measurement(counts, psf, 3, Geometry(boundary=boundary), mask=mask, background=0.5)
+    problem = build_problem(measurement, choose_grid(measurement), measurement.field(0.3, "tau"))
     maps = {name: torch.rand_like(problem.counts) for name in ("weight", "tau", "knee")[: 2 + huber]}
-    maps["anchor"] = torch.randn(len(shape) - 1, *problem.counts.shape).double()
+    penalty = nb.AITV(maps["tau"])
+    if huber:
+        maps["anchor"] = torch.randn(len(shape) - 1, *problem.counts.shape).double()
+        penalty = nb.Huber(maps["tau"], maps["knee"], maps["anchor"])
     ones, logs = torch.ones(4, shape[0]).double(), torch.randn(5, shape[0], 3).double()
-    start, problem = 3 * torch.rand_like(problem.counts) - 1, problem.changed(**maps)
+    start = 3 * torch.rand_like(problem.counts) - 1
+    problem = Problem(problem.model, problem.likelihood.changed(weight=maps["weight"]), penalty)
     leaves, results = [x.requires_grad_() for x in (start, logs, *maps.values())], []
     for backend in ("fused", "torch"):
-        parameters = admm.step_parameters(ones, 0.5 * ones, logs[:-1], logs[1:], relaxation=1.6)
+        parameters = Round(problem, nb.Schedule(ones, 0.5 * ones, logs[1:]), 1.6).step_parameters(logs[0])
         updates = updates_for(backend, problem)
-        state = admm.run(admm.State.at(start, problem), problem, parameters, updates, False)
+        state = run_steps(Variables.at(start, problem), problem, parameters, updates)
         results.append([*state, *torch.autograd.grad(sum(part.sin().sum() for part in state), leaves)])
     torch.testing.assert_close(*results)

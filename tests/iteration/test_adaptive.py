@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._iteration import regularisers
 from scipy import linalg, optimize
 
 import nbadmm_torch as nb
+from nbadmm_torch._regularisers import classical
 
 SIDE, PSF = 8, nb.gaussian_psf(3, 0.7).double()
 EYE = torch.eye(SIDE**2, dtype=torch.float64)
@@ -25,11 +25,11 @@ def solved(monkeypatch):
     def solve(counts, r, level, tau, knee, backend):
         """A `knee` gives Huber's penalty, with maps that stay as they are."""
         monkeypatch.setattr(
-            regularisers.Smooth,
+            classical.Smooth,
             "maps",
             lambda _, state, problem, noise: (problem.tau, state.image * 0 + knee),
         )
-        monkeypatch.setattr(regularisers.Smooth, "keeps_flux", False)
+        monkeypatch.setattr(classical.Smooth, "uses_least_squares", False)
         options = {"regulariser": "smooth" if knee else "aitv", "boundary": "periodic", "backend": backend}
         layer = nb.NBADMM(PSF, r, tau=tau, alpha=0, tol=1e-5, iterations=5000, learn=(), **options)
         result = layer(counts, background=0.1 * level, full_output=True)

@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._layer.call import default_tau, statistics_of
-from nbadmm_torch._layer.instrument import Instrument
-from nbadmm_torch._layer.unet import STRIDE
 from scipy import ndimage
 from skimage import data as photographs
 
 import nbadmm_torch as nb
 from benchmarks import scenes
+from nbadmm_torch._layer.run import summarise
+from nbadmm_torch._regularisers.unet import STRIDE
 from tests.scenes import PSF, measured, psnr, scene
 
 CAMERA = torch.tensor(photographs.camera()[40:232, 160:352]) / 255
@@ -33,7 +32,7 @@ def deep(psf, r, learn=(), **options):
 def test_it_beats_the_guided_model(psf, r, peak):
     counts = nb.sample_counts(nb.blur(peak * CAMERA, psf), r)
     assert psnr(deep(psf, r)(counts), peak * CAMERA) > psnr(
-        nb.NBADMM.pretrained(psf, r)(counts), peak * CAMERA
+        nb.NBADMM.pretrained(psf, r, "guided")(counts), peak * CAMERA
     )
 
 
@@ -86,7 +85,7 @@ def test_planted_sources_keep_their_flux(psf, significance, tolerance):
 @BLURS
 def test_a_larger_tau_smooths_more(psf):
     layer, counts = deep(psf, 30), nb.sample_counts(nb.blur(80 * CAMERA, psf), 30)
-    usual = default_tau(layer, statistics_of(layer, counts)[0], 2).item()
+    usual = layer.schedule(counts).tau[0] / layer.schedule(counts, tau=1.0).tau[0]
     images = [layer(counts, tau=usual * k) for k in (0.25, 0.5, 1, 2, 4)]
     assert torch.allclose(images[2], layer(counts))
     assert (np.diff([image.diff().abs().mean() for image in images]) < 0).all()
@@ -101,7 +100,7 @@ def test_it_predicts_hidden_pixels(psf, side):
     counts = torch.poisson(mean).masked_fill(hidden, math.nan)
     ours, guided = (
         (nb.blur(layer(counts, mask=~hidden), psf) - mean)[hidden].square().mean()
-        for layer in (deep(psf, math.inf), nb.NBADMM.pretrained(psf, math.inf))
+        for layer in (deep(psf, math.inf), nb.NBADMM.pretrained(psf, math.inf, "guided"))
     )
     assert ours < guided
 
@@ -112,7 +111,7 @@ def test_it_uses_a_known_correlation():
     noise /= noise.std()
     lags = torch.stack([(noise * noise.roll(1, axis)).mean() for axis in (0, 1)])
     counts, layer = clean + clean.sqrt() * noise, deep(None, math.inf)
-    told, untold = (layer(counts, psf=Instrument(None, correlation=c), background=400) for c in (lags, None))
+    told, untold = (layer(counts, correlation=c, background=400) for c in (lags, None))
     assert psnr(told, clean - 400) > psnr(untold, clean - 400) + 2
 
 
@@ -120,7 +119,7 @@ def test_it_uses_a_known_correlation():
 def test_an_aligned_tile_agrees_with_the_whole(psf):
     counts = torch.poisson(nb.blur(80 * CAMERA, psf))
     layer = deep(psf, math.inf)
-    tile = layer(counts[:, 5 * STRIDE :], psf=Instrument(psf, statistics=statistics_of(layer, counts)[0]))
+    tile = layer(counts[:, 5 * STRIDE :], whole_frame=summarise(layer, layer.measure(counts), 1)[1])
     difference = layer(counts)[:, 5 * STRIDE :] - tile
     assert difference[:, 48:-48].abs().max() < 0.1 * 40**0.5
 
@@ -140,7 +139,7 @@ def test_a_volume_has_no_stripes(blurred, gain):
 def test_a_small_stack_of_nuclei_beats_the_guided_model():
     psf = scenes.widefield_psf((9, 13, 13))
     truth, _, counts, background, spacing, r = scenes.volume("nuclei", 3, 30, psf=psf, frame=(16, 48, 48))
-    layers = deep(psf, r, spacing=spacing), nb.NBADMM.pretrained(psf, r, spacing=spacing)
+    layers = deep(psf, r, spacing=spacing), nb.NBADMM.pretrained(psf, r, "guided", spacing=spacing)
     ours, guided = (psnr(layer(counts.astype("float32"), background=background), truth) for layer in layers)
     assert ours > guided
 
@@ -201,9 +200,8 @@ def test_fit_tunes_it_and_the_result_is_stored_whole(tmp_path):
         assert torch.equal(other(counts), layer(counts))
 
 
-def test_its_weights_are_small_and_relative_to_the_first_defaults():
-    assert (Path(nb.__file__).parent / "_layer" / "deep.safetensors").stat().st_size < 4e6
-    assert deep(None, 1)._defaults == 1
+def test_its_weights_are_small():
+    assert (Path(nb.__file__).parent / "_layer" / "weights" / "deep.safetensors").stat().st_size < 4e6
 
 
 def test_bad_choices_are_named():

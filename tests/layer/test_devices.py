@@ -24,7 +24,7 @@ def test_a_new_layer_is_on_one_device(build, learn):
 
 
 def test_another_default_device_does_not_disturb_work_on_the_cpu(tmp_path):
-    layer, counts = nb.NBADMM.pretrained(PSF, math.inf), measured()
+    layer, counts = nb.NBADMM.pretrained(PSF, math.inf, "guided"), measured()
     expected = layer(counts)
     layer.save(tmp_path / "model")
     with torch.device("meta"):
@@ -38,7 +38,7 @@ def test_holdout_loss_moves_a_numpy_mask():
 
 def test_a_device_gives_the_values_and_gradients_of_the_cpu(device):
     def run(device, backend):
-        layer = nb.NBADMM.pretrained(PSF, 10, backend=backend).to(device)
+        layer = nb.NBADMM.pretrained(PSF, 10, "guided", backend=backend).to(device)
         image = layer(measured().to(device), mask=np.eye(48, 56) == 0)
         return image.cpu(), torch.autograd.grad(image.square().mean(), layer.log_tau)[0].cpu()
 

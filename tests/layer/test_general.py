@@ -5,10 +5,10 @@ import pickle
 
 import pytest
 import torch
-from nbadmm_torch._layer.general import denoiser
 
 import nbadmm_torch as nb
 from benchmarks import scenes
+from nbadmm_torch._regularisers.general import denoiser
 from tests.scenes import PSF, measured, psnr, scene
 
 
@@ -131,9 +131,11 @@ def test_the_denoiser_moves_light_and_adds_less_than_the_noise(ndim):
     """Whatever its U-Net says: here, large random numbers."""
     shape, psf = (8, 32, 32)[-ndim:], nb.gaussian_psf((3, 7, 7)[-ndim:], 1.2)
     counts = torch.poisson(nb.blur(1e6 * torch.rand(shape) ** 200 + 50, psf, boundary="periodic"))
-    layer, bare = (general(psf, math.inf, boundary="periodic") for _ in range(2))
-    bare._general.denoiser = None
-    layer._general.denoiser.unet.register_forward_hook(lambda _, __, x: (torch.rand_like(x[0]) - 0.3, None))
+    layer, bare = (general(psf, math.inf, boundary="periodic", keep_flux=False) for _ in range(2))
+    bare.regulariser.denoiser.register_forward_hook(lambda _, inputs, __: inputs[0].scene)
+    layer.regulariser.denoiser.unet.register_forward_hook(
+        lambda _, __, x: (torch.rand_like(x[0]) - 0.3, None)
+    )
     image, before = layer(counts), bare(counts)
     assert (image - before).abs().mean() > 0.05 * before.mean()
     assert (image - before).mean().abs() < 0.1 * counts.sqrt().mean()
@@ -142,9 +144,9 @@ def test_the_denoiser_moves_light_and_adds_less_than_the_noise(ndim):
 @pytest.mark.parametrize("wish", [-1000, 1000])
 @torch.no_grad()
 def test_the_denoiser_cannot_change_the_level_by_more_than_the_noise(wish):
-    counts, layer = torch.poisson(nb.blur(1e4 + 100 * scene(), PSF)), general(r=math.inf)
+    counts, layer = torch.poisson(nb.blur(1e4 + 100 * scene(), PSF)), general(r=math.inf, keep_flux=False)
     level = torch.tensor([0.0] * 16 + [wish] * 4).view(-1, 1, 1)
-    layer._general.denoiser.unet.register_forward_hook(lambda _, __, x: (level.expand_as(x[0]), None))
+    layer.regulariser.denoiser.unet.register_forward_hook(lambda _, __, x: (level.expand_as(x[0]), None))
     change = (layer(counts) - counts).mean() / counts.sqrt().mean()
     assert 0.5 < change * math.copysign(1, wish) < 1.1
 
@@ -202,4 +204,4 @@ def test_what_it_cannot_take_is_named():
     with pytest.raises(ValueError, match="general model reads a PSF"):
         general(None, operator=nb.Operator(torch.clone, (4, 4)))
     with pytest.raises(ValueError, match="tol needs"):
-        nb.NBADMM.pretrained(PSF, 10, tol=0.1)
+        nb.NBADMM.pretrained(PSF, 10, "guided", tol=0.1)

@@ -115,7 +115,7 @@ def test_gradients_through_an_operator(learned, explicit, checkpoint):
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_defaults_do_not_depend_on_units(scale):
     counts, exposure = measured(), 0.5 + torch.rand(48, 56)
-    blurring = nb.NBADMM.pretrained(PSF, 10)
+    blurring = nb.NBADMM.pretrained(PSF, 10, "guided")
     expected = blurring(counts, exposure=exposure)
     torch.testing.assert_close(
         blurring(counts, exposure=scale * exposure) * scale, expected, atol=0.05, rtol=0

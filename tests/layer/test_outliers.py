@@ -4,10 +4,10 @@ import math
 
 import pytest
 import torch
-from nbadmm_torch._iteration.inputs import checked_measurement
-from nbadmm_torch._iteration.outliers import inlier_weights
 
 import nbadmm_torch as nb
+from nbadmm_torch._measurement.measurement import build_measurement
+from nbadmm_torch._measurement.statistics import inlier_weights
 from tests.scenes import measured
 
 PSF = nb.gaussian_psf(13, 1.5)
@@ -63,7 +63,7 @@ def test_tau_keeps_its_gradient_beside_a_bright_point():
 def test_pictures_and_fields_of_many_sources_have_no_outliers():
     spots = (torch.rand(128, 128) < 0.004) * 3e3 * torch.rand(128, 128)
     for counts in (measured(height=128, width=128), torch.poisson(nb.blur(spots, PSF) + 3)):
-        assert (inlier_weights(checked_measurement(counts, PSF, math.inf)) == 1).all()
+        assert (inlier_weights(build_measurement(counts, PSF, math.inf)) == 1).all()
 
 
 @pytest.mark.parametrize("model", ["guided", "deep", "general"])

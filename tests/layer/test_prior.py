@@ -8,13 +8,10 @@ import deepinv
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._iteration.inputs import checked_measurement
-from nbadmm_torch._layer.instrument import Instrument
 from scipy import optimize
 from torch import nn
 
 import nbadmm_torch as nb
-from nbadmm_torch._layer.run import planned
 from tests.scenes import PSF, measured, psnr, scene
 
 COUNTS = torch.stack([measured(seed=seed, height=12, width=14) for seed in (0, 1)])
@@ -49,8 +46,8 @@ def values_and_gradients(layer, call=None):
 
 @torch.no_grad()
 def test_a_prior_that_changes_nothing_gives_the_layer_without_it():
-    layer = nb.NBADMM.pretrained(PSF, 10, prior=Calling(lambda image, sigma: image))
-    without = nb.NBADMM.pretrained(PSF, 10)
+    layer = nb.NBADMM.pretrained(PSF, 10, "guided", prior=Calling(lambda image, sigma: image))
+    without = nb.NBADMM.pretrained(PSF, 10, "guided")
     without.log_tau -= math.log(2)
     without.log_beta[:, 2] += 2
     torch.testing.assert_close(layer(COUNTS), without(COUNTS), **CLOSE)
@@ -62,9 +59,9 @@ def test_a_proximal_map_as_prior_adds_its_penalty_to_the_objective(backend):
     """Halving is the proximal map of β/2 ‖f‖², where β is the penalty on p = f."""
     counts, beta = measured(r=math.inf, height=8, width=8).double() + 1, 0.02
     options = {"iterations": 400, "tau": 1e-9, "sigma": 1, "boundary": "periodic", "backend": backend}
+    options["keep_flux"] = False
     layer = nb.NBADMM(PSF, math.inf, prior=Calling(lambda image, sigma: image / 2), **options).double()
-    plan = planned(layer, checked_measurement(counts, PSF, math.inf), Instrument(PSF), None)
-    layer.log_beta += math.log(beta) - plan.log_penalties[:, 0]
+    layer.log_beta += math.log(beta) - layer.schedule(counts).log_betas
     blur = nb.blur(torch.eye(64).double().view(64, 8, 8), PSF, boundary="periodic").view(64, 64).T.numpy()
 
     def objective(f):
@@ -98,10 +95,12 @@ def test_gradients_are_those_of_finite_differences(ignores_sigma):
     layer = layer_with(prior, alpha=0.0, learn="tau", backend="torch").double()
 
     def restored(strength, weight):
-        values = {"log_strength": strength, "prior.network.body.0.weight": weight}
+        values = {"regulariser.log_strength": strength, "regulariser.denoiser.network.body.0.weight": weight}
         return torch.func.functional_call(layer, values, COUNTS.double())
 
-    assert torch.autograd.gradcheck(restored, (layer.log_strength, network.body[0].weight), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        restored, (layer.regulariser.log_strength, network.body[0].weight), fast_mode=True
+    )
     assert values_and_gradients(layer)[2].abs().sum(1).all()  # The strength of every iteration.
 
 
@@ -226,7 +225,7 @@ def test_a_saved_layer_fills_the_module_that_the_caller_supplies(tmp_path):
         return Network(nn.BatchNorm2d(4), nn.utils.parametrizations.spectral_norm(nn.Conv2d(4, 4, 1))).eval()
 
     layer, fresh = layer_with(network()), network()
-    layer.log_strength.data.normal_()
+    layer.regulariser.log_strength.data.normal_()
     layer.save(tmp_path / "model")
     loaded = nb.NBADMM.load(tmp_path / "model", prior=fresh)
     assert loaded.prior is fresh
@@ -262,7 +261,7 @@ def test_a_bad_prior_is_named(prior, error, message):
 def test_the_prior_keeps_its_precision_and_its_device():
     layer = layer_with(Network())
     torch.testing.assert_close(layer(COUNTS.double()), layer(COUNTS).double(), **CLOSE)
-    assert layer_with(Network().to("meta")).log_strength.is_meta
+    assert layer_with(Network().to("meta")).regulariser.log_strength.is_meta
 
 
 if __name__ == "__main__":

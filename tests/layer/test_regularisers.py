@@ -6,7 +6,6 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from nbadmm_torch._layer.instrument import Instrument
 from scipy import optimize
 
 import nbadmm_torch as nb
@@ -235,5 +234,5 @@ def test_a_saturated_count_is_a_lower_bound():
     marked = torch.zeros(12, 12, dtype=torch.bool)
     marked[:, :6] = True
     for value, expected in ((20.0, 50.0), (80.0, 65.0)):
-        image = layer(counts.masked_fill(marked, value), psf=Instrument(None, saturated=marked))
+        image = layer(counts.masked_fill(marked, value), saturated=marked)
         assert image.mean().item() == pytest.approx(expected, rel=0.01)

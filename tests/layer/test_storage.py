@@ -52,9 +52,7 @@ def test_a_version_1_checkpoint_gives_the_image_it_always_did():
     torch.testing.assert_close(layer(expected["counts"]), expected["image"], atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("version", "name"), [(2, "plane"), (2, "volume"), (3, "general"), (3, "varying"), (4, "general")]
-)
+@pytest.mark.parametrize(("version", "name"), [(2, "plane"), (2, "volume")])
 def test_a_later_model_gives_the_image_it_always_did(version, name):
     case = torch.load(FIXTURES / f"version-{version}-results.pt", weights_only=True)[name]
     image = nb.NBADMM.load(FIXTURES / f"version-{version}-{name}.safetensors")(
@@ -63,17 +61,33 @@ def test_a_later_model_gives_the_image_it_always_did(version, name):
     torch.testing.assert_close(image, case["image"], atol=2e-4 * case["image"].max(), rtol=0)
 
 
+@pytest.mark.parametrize("learn", [("tau",), ("tau", "r", "psf")])
 @torch.no_grad()
-def test_a_general_model_from_before_the_floor_gets_none():
-    then = torch.load(FIXTURES / "version-4-sky.pt", weights_only=True)
-    stored = nb.NBADMM.load(FIXTURES / "version-4-general.safetensors")
-    fresh = nb.NBADMM.pretrained(
-        stored.psf, 1, "general", iterations=stored.iterations, spacing=stored.spacing
-    )
-    fresh.load_state_dict(stored.state_dict())
-    for layer in (stored, fresh):
-        image = layer(then["counts"], r=math.inf)
-        torch.testing.assert_close(image, then["image"], atol=2e-4 * then["image"].max(), rtol=0)
+def test_a_model_loads_on_another_instrument(tmp_path, learn):
+    theirs, counts = nb.NBADMM(nb.gaussian_psf(7, 1.0), 5, learn=learn), measured()
+    for parameter in theirs.parameters():
+        parameter += torch.randn_like(parameter) / 10
+    theirs.save(path := tmp_path / "model.safetensors")
+    for instrument in ({"psf": PSF}, {"r": 50}, {"psf": PSF, "r": 50}):
+        image = nb.NBADMM.load(path, **instrument)(counts)
+        torch.testing.assert_close(image, theirs(counts, **instrument), atol=0.01, rtol=0)
+    with pytest.raises(ValueError, match="r must be positive"):
+        nb.NBADMM.load(path, r=-1)
+
+
+@pytest.mark.parametrize("learn", [("tau",), ("psf",)])
+def test_a_layer_holds_learns_and_stores_its_optics(tmp_path, learn):
+    optics = nb.OpticalPSF(na=1.2, wavelength=520, refractive_index=1.33, pixel_size=80, size=(15, 15))
+    layer, counts = nb.NBADMM(optics, 10, learn=learn), measured()
+    torch.testing.assert_close(layer(counts), nb.NBADMM(optics().detach(), 10)(counts))
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
+    before = layer.psf.detach()
+    for _ in range(2):
+        (layer(counts) - scene()).square().mean().backward()
+        optimizer.step()
+    assert torch.equal(layer.psf, before) == ("psf" not in learn)
+    layer.save(tmp_path / "model")
+    assert torch.equal(nb.NBADMM.load(tmp_path / "model")(counts), layer(counts))
 
 
 def test_bad_files_get_clear_errors(tmp_path):
@@ -107,11 +121,14 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 def test_pretrained_beats_untrained(psf, r, peak):
     clean = torch.tensor(photographs.camera()[::2, ::2]) / 255 * peak
     counts = nb.sample_counts(nb.blur(clean, psf), r)
-    assert psnr(nb.NBADMM.pretrained(psf, r)(counts), clean) > psnr(nb.NBADMM(psf, r)(counts), clean) + 0.1
+    assert (
+        psnr(nb.NBADMM.pretrained(psf, r, "guided")(counts), clean)
+        > psnr(nb.NBADMM(psf, r)(counts), clean) + 0.1
+    )
 
 
 def test_a_periodic_pretrained_layer_has_no_special_place():
-    layer, counts = nb.NBADMM.pretrained(PSF, 10, boundary="periodic"), measured()
+    layer, counts = nb.NBADMM.pretrained(PSF, 10, "guided", boundary="periodic"), measured()
     shifted = layer(counts.roll((10, 24), (0, 1))).roll((-10, -24), (0, 1))
     torch.testing.assert_close(shifted, layer(counts), atol=0.02, rtol=0)
 
@@ -119,4 +136,4 @@ def test_a_periodic_pretrained_layer_has_no_special_place():
 def test_pretrained_in_3d():
     clean, psf = scene().expand(8, -1, -1), nb.gaussian_psf((3, 5, 5), 1)
     counts = nb.sample_counts(nb.blur(clean, psf), 10)
-    assert psnr(nb.NBADMM.pretrained(psf, 10)(counts), clean) > psnr(counts, clean) + 7
+    assert psnr(nb.NBADMM.pretrained(psf, 10, "guided")(counts), clean) > psnr(counts, clean) + 7

@@ -8,7 +8,6 @@ from torch.optim import swa_utils
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import nbadmm_torch as nb
-from nbadmm_torch._layer import module
 from tests.scenes import PSF, measured, scene
 
 ALL = ("tau", "alpha", "beta", "r", "psf")
@@ -101,7 +100,7 @@ def test_only_validation_reads_values_back(validate, monkeypatch):
             return function(*args, **(kwargs or {}))
 
     calls, ones = set(), torch.ones_like(COUNTS)
-    layer = nb.NBADMM.pretrained(PSF, 10, learn=ALL, backend="torch", validate=validate)
+    layer = nb.NBADMM.pretrained(PSF, 10, "guided", learn=ALL, backend="torch", validate=validate)
     for name in ("tolist", "numpy"):  # These reach no dispatch mode on the CPU.
         read = getattr(torch.Tensor, name)
         monkeypatch.setattr(torch.Tensor, name, lambda x, read=read: (calls.add("host"), read(x))[1])
@@ -120,20 +119,31 @@ def test_without_validation_shapes_are_still_checked_and_so_are_other_calls():
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_hooks_fire_on_every_part_of_the_guide(boundary):
-    layer, forward, backward = nb.NBADMM.pretrained(PSF, 10, boundary=boundary), [], []
-    parts = [layer.guide.hidden, layer.guide.offsets, *layer.guide.convolutions]
-    for part in (layer.guide, *parts):
+    layer, forward, backward = (
+        nb.NBADMM.pretrained(PSF, 10, "guided", boundary=boundary, learn="network"),
+        [],
+        [],
+    )
+    parts = [
+        layer.regulariser.guide.hidden,
+        layer.regulariser.guide.offsets,
+        *layer.regulariser.guide.convolutions,
+    ]
+    for part in (layer.regulariser.guide, *parts):
         part.register_forward_hook(lambda part, *_: forward.append(part))
     for part in parts:
         part.register_full_backward_hook(lambda part, *_: backward.append(part))
     layer(COUNTS.double().requires_grad_()).sum().backward()
-    assert forward == [*parts, layer.guide]
+    assert forward == [*parts, layer.regulariser.guide]
     assert backward == parts[::-1]
 
 
 def test_a_pruned_guide_trains_and_is_saved_once_the_pruning_is_permanent(tmp_path):
-    layer = nb.NBADMM.pretrained(PSF, 10)
-    parts, optimizer = [layer.guide.hidden, layer.guide.convolutions[1]], torch.optim.Adam(layer.parameters())
+    layer = nb.NBADMM.pretrained(PSF, 10, "guided")
+    parts, optimizer = (
+        [layer.regulariser.guide.hidden, layer.regulariser.guide.convolutions[1]],
+        torch.optim.Adam(layer.parameters()),
+    )
     for part in parts:
         prune.l1_unstructured(part, "weight", 0.5)
     for _ in range(2):
@@ -152,7 +162,7 @@ def test_a_pruned_guide_trains_and_is_saved_once_the_pruning_is_permanent(tmp_pa
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_a_network_cast_to_half_precision(dtype):
-    layer = nb.NBADMM.pretrained(PSF, 10, learn=ALL)
+    layer = nb.NBADMM.pretrained(PSF, 10, "guided", learn=ALL)
     expected = layer(COUNTS)
     assert layer(COUNTS.to(dtype)).dtype == torch.float32
     network = nn.Sequential(layer, nn.Conv2d(1, 2, 1)).to(dtype)
@@ -162,27 +172,77 @@ def test_a_network_cast_to_half_precision(dtype):
     assert layer(COUNTS).dtype == torch.float32
 
 
-def test_the_version_of_the_defaults_travels_with_the_layer(monkeypatch, tmp_path):
-    old, pairs = nb.NBADMM(PSF, 10), [(COUNTS, COUNTS)]
-    nb.fit(old, pairs, steps=1, path=tmp_path / "run")
-    older, newer = module.DEFAULTS, module.NEWEST + 1
-    for name in ("DEFAULTS", "NEWEST"):
-        monkeypatch.setattr(module, name, newer)
-    new = nb.NBADMM(PSF, 10)
-    new.save(tmp_path / "new")
-    torch.save(old, tmp_path / "pickle")
-    averaged = swa_utils.AveragedModel(new, use_buffers=True)
+def test_the_defaults_travel_with_the_layer(tmp_path):
+    """A layer whose defaults differ from the shipped ones stands for one that another release stored."""
+    other, pairs = nb.NBADMM(PSF, 10, alpha=0.3, keep_flux=False), [(COUNTS, COUNTS)]
+    other.predictor *= 0.9
+    nb.fit(other, pairs, steps=1, lr=0, path=tmp_path / "run")
+    torch.save(other, tmp_path / "pickle")
+    averaged = swa_utils.AveragedModel(other, use_buffers=True)
     for _ in range(3):
-        averaged.update_parameters(new)
+        averaged.update_parameters(other)
     resumed, loaded, updated = (nb.NBADMM(PSF, 10) for _ in range(3))
-    nb.fit(resumed, pairs, steps=2, path=tmp_path / "run", resume=True)
-    loaded.load_state_dict(old.bfloat16().state_dict())
-    updated.load_state_dict(dict(old.named_parameters()), strict=False)
-    for layer in (resumed, loaded, torch.load(tmp_path / "pickle", weights_only=False)):
-        assert layer._defaults == older
-    for layer in (nb.NBADMM.load(tmp_path / "new"), averaged.module.half(), updated):
-        assert layer._defaults == newer
-    assert all(isinstance(value, torch.Tensor) for value in new.state_dict().values())
-    monkeypatch.undo()
+    nb.fit(resumed, pairs, steps=2, lr=0, path=tmp_path / "run", resume=True)
+    loaded.load_state_dict(other.state_dict())
+    updated.load_state_dict(dict(other.named_parameters()), strict=False)
+    pickled = torch.load(tmp_path / "pickle", weights_only=False)
+    for layer in (resumed, loaded, pickled, averaged, nb.NBADMM.load(tmp_path / "run")):
+        torch.testing.assert_close(layer(COUNTS), other(COUNTS), atol=1e-3, rtol=0)
+    assert torch.equal(updated(COUNTS), nb.NBADMM(PSF, 10)(COUNTS))
+    assert not torch.allclose(updated(COUNTS), other(COUNTS), atol=0.1)
+    assert all(isinstance(value, torch.Tensor) for value in other.state_dict().values())
     with pytest.raises(ValueError, match="upgrade nbadmm_torch"):
-        old.load_state_dict(new.state_dict())
+        loaded.load_state_dict(other.state_dict() | {"_extra_state": torch.zeros(4)})
+
+
+@torch.no_grad()
+def test_loading_a_layers_own_tensors_changes_nothing():
+    layer = nb.NBADMM(PSF, 10, learn=())
+    before = layer(COUNTS)
+    layer.load_state_dict(dict(layer.named_parameters()) | dict(layer.named_buffers()), strict=False)
+    assert torch.equal(layer(COUNTS), before)
+
+
+@pytest.mark.parametrize("model", ["guided", "deep", "general"])
+def test_a_pretrained_network_trains_only_when_asked(model):
+    def learned(**options):
+        layer = nb.NBADMM.pretrained(PSF, 10, model, **options)
+        return {name.split(".")[0] for name, parameter in layer.named_parameters() if parameter.requires_grad}
+
+    assert learned() <= {"log_tau", "alpha_shift", "log_beta"}
+    assert learned(learn="network") == {"regulariser"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["guided", "deep", "general"])
+def test_the_readmes_optimiser_leaves_every_model_no_worse(model):
+    clean = torch.stack([scene().roll((7 * k, 11 * k), (0, 1))[:32, :40] for k in range(8)])
+    counts = nb.sample_counts(nb.blur(clean, PSF), math.inf)
+    layer = nb.NBADMM.pretrained(PSF, math.inf, model)
+    before = (layer(counts[4:]) - clean[4:]).square().mean().item()
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
+    for step in range(10):
+        optimizer.zero_grad()
+        (layer(counts[step % 2 : 4 : 2]) - clean[step % 2 : 4 : 2]).square().mean().backward()
+        optimizer.step()
+    assert (layer(counts[4:]) - clean[4:]).square().mean() < 1.07 * before  # 0.3 dB
+
+
+@pytest.mark.parametrize("learn", [("tau",), ("r",), ALL])
+def test_a_sharded_layer_has_the_same_gradients(learn, loopback):
+    from torch import distributed
+    from torch.distributed.fsdp import fully_shard
+
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        sharded = fully_shard(nb.NBADMM(PSF, 10, learn=learn), mesh=distributed.init_device_mesh("cpu", (1,)))
+        gradients = []
+        for layer in (nb.NBADMM(PSF, 10, learn=learn), sharded):
+            parameters = list(layer.parameters())
+            image = layer(COUNTS)
+            image /= 80  # In place, which FSDP does not notice in a view.
+            image.square().mean().backward()
+            gradients.append([p.grad.full_tensor() if layer is sharded else p.grad for p in parameters])
+    finally:
+        distributed.destroy_process_group()
+    torch.testing.assert_close(*gradients)

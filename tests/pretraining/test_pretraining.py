@@ -12,10 +12,11 @@ from pretraining.__main__ import main
 from pretraining.deep import recipe as deep_recipe
 from pretraining.deep import stream
 from pretraining.general import recipe as general_recipe
-from pretraining.general import stream as general_stream
 from pretraining.instruments import Detector
 from pretraining.scenes import Library
-from pretraining.soap import Soap
+from pretraining.schedules import guided, other_runs
+from pretraining.schedules import recipe as schedules
+from pretraining.stream import PLANES, VOLUMES, WIDE_LAYOUTS, Layout, batch_at
 from tests.scenes import scene
 
 
@@ -66,19 +67,30 @@ def test_a_batch_depends_on_its_step_alone(folder):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_soap_solves_an_ill_conditioned_regression_that_adam_does_not():
-    inputs = torch.linalg.qr(torch.randn(12, 12)).Q * torch.logspace(0, -2, 12)
-    truth = 0.3 * torch.randn(5, 12)
-    ours, theirs = (torch.zeros(5, 12, requires_grad=True) for _ in range(2))
-    soap, adam = Soap([ours]), torch.optim.Adam([theirs], betas=(0.95, 0.99))
-    for lr in np.linspace(0.03, 0, 1500):
-        ours.grad = theirs.grad = None
-        batch = inputs @ torch.randn(12, 8)
-        sum(((weight - truth) @ batch).square().sum() for weight in (ours, theirs)).backward()
-        adam.param_groups[0]["lr"] = lr
-        soap.step(lr)
-        adam.step()
-    assert (ours - truth).norm() < 0.1 * (theirs - truth).norm()
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", [*PLANES, *list(VOLUMES)[-2:], *list(WIDE_LAYOUTS)[3:5]])
+def test_simulated_counts_have_the_mean_and_the_variance_of_their_truth(folder, layout):
+    library, scores = Library(folder), []
+    for step in range(3):
+        counts, arguments, truth = batch_at(library, 0, step, {layout: 1})
+        light = (counts - arguments["background"]) / arguments.get("exposure", 1)
+        scores.append(((light - truth.mean).square().flatten(1).sum(1) / truth.variance.flatten(1).sum(1)))
+    assert torch.cat(scores).nanmedian().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("model", ["schedules", "guided"])
+def test_one_command_trains_a_predictor_and_goes_on(folder, monkeypatch, model):
+    for module in (schedules, other_runs, guided):
+        monkeypatch.setattr(module, "WIDE_LAYOUTS", {Layout(3, (16, 24), (21, 21)): 1})
+    monkeypatch.setattr(schedules, "_SAMPLE_BATCHES", 3)
+    monkeypatch.setattr(other_runs, "BATCHES", 1)
+    monkeypatch.setattr(other_runs, "_LOG_FACTORS", torch.tensor([-1.0, 1.0]))
+    path, predictors = folder / "model.safetensors", []
+    for steps in ("2", "6"):
+        main([model, str(folder), str(path), "--steps", steps])
+        predictors.append(nb.NBADMM.load(path).predictor)
+    assert 0 < (predictors[1] - predictors[0]).abs().median() < 1e-3
+    assert nb.NBADMM.load(path)(scene()).isfinite().all()
 
 
 def test_the_command_trains_and_goes_on(folder, capsys):
@@ -87,7 +99,7 @@ def test_the_command_trains_and_goes_on(folder, capsys):
     first = storage.read(path).tensors
     main(["deep", str(folder), str(path), "--steps", "5", "--seed", "1"])
     second = storage.read(path)
-    change = (second.tensors[key := "_deep.stages.0.head.weight"] - first[key]).abs().max()
+    change = (second.tensors[key := "regulariser.stages.0.head.weight"] - first[key]).abs().max()
     assert second.training == {"steps": 5}
     assert 0 < change < 1e-3
     with pytest.raises(SystemExit):
@@ -101,29 +113,29 @@ def test_the_command_trains_and_goes_on(folder, capsys):
 
 def test_the_learning_rate_can_be_given(folder):
     torch.manual_seed(0)
-    first = deep_recipe.untrained().state_dict()[key := "_deep.stages.0.tail.weight"]
+    first = deep_recipe.untrained(Library(folder)).state_dict()[key := "regulariser.stages.0.tail.weight"]
     changes = []
     for lr in ("1e-3", "1e-2"):
-        main(["deep", str(folder), str(folder / lr), "--steps", "1", "--lr", lr])
+        main(["deep", str(folder), str(folder / lr), "--steps", "2", "--lr", lr])
         changes.append((storage.read(folder / lr).tensors[key] - first).norm().item())
     assert changes[1] == pytest.approx(10 * changes[0], rel=0.01)
 
 
 def test_one_command_trains_both_parts_of_the_general_model(folder, monkeypatch):
     monkeypatch.setattr(general_recipe, "_FIRST_EXAMPLES", 2)
-    monkeypatch.setattr(general_stream, "PLANES", {general_stream.Layout(2, (16, 24), (21, 21)): 1})
-    monkeypatch.setattr(general_stream, "VOLUMES", {general_stream.Layout(2, (6, 16, 16), (5, 9, 9)): 1})
+    monkeypatch.setattr(general_recipe, "PLANES", {Layout(2, (16, 24), (21, 21)): 1})
+    monkeypatch.setattr(general_recipe, "VOLUMES", {Layout(2, (6, 16, 16), (5, 9, 9)): 1})
     path, weights = folder / "general.safetensors", []
-    for steps in ("1", "3"):
+    for steps in ("1", "11"):
         main(["general", str(folder), str(path), "--steps", steps])
         weights.append(storage.read(path).tensors)
     torch.manual_seed(0)
-    weights.insert(0, general_recipe.untrained().state_dict())
+    weights.insert(0, general_recipe.untrained(Library(folder)).state_dict())
     for key, changes in {
-        "layers.0.weight": [True, False],
+        "network.layers.0.weight": [False, True],
         "denoiser.unet.head.bias": [False, True],
     }.items():
-        values = [state[f"_general.{key}"] for state in weights]
+        values = [state[f"regulariser.{key}"] for state in weights]
         assert [not torch.equal(*pair) for pair in itertools.pairwise(values)] == changes
     assert nb.NBADMM.load(path)(scene()).isfinite().all()
 

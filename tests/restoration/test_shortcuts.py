@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import nbadmm_torch as nb
 from benchmarks import scenes
-from nbadmm_torch._layer import deep
+from nbadmm_torch._regularisers.deep import regulariser as deep
 from nbadmm_torch._restoration.solving import search
 from tests.scenes import PSF, measured, psnr, scene
 

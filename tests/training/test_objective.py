@@ -191,7 +191,7 @@ def test_the_holdout_loss_has_no_full_output():
 
 
 def test_training_a_model_outside_its_range_does_not_warn():
-    layer, counts = nb.NBADMM.pretrained(PSF, 10), measured()
+    layer, counts = nb.NBADMM.pretrained(PSF, 10, "guided"), measured()
     torch.nn.init.constant_(layer.log_beta[:, 0], -8)  # The data have almost no say,
     start = {"init": 3 * scene()}  # so the flux stays far too high.
     with pytest.warns(UserWarning, match="flux"):
