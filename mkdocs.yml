@@ -11,10 +11,15 @@ watch: [README.md, nbadmm_torch, notebooks]
 # docs/hooks.py supplies index.md, options.md and the notebooks.
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorial-layer.md
+      - tutorial-learning.md
+      - tutorial-restore.md
   - The layer:
       - layer.md
       - training.md
       - measurements.md
+      - regularisers.md
       - model-card.md
       - deepinv.md
   - Restoring:
@@ -31,6 +36,7 @@ nav:
       - reference.md
       - options.md
       - architecture.md
+      - changelog.md
 
 validation:
   omitted_files: warn

@@ -1,4 +1,4 @@
-"""MkDocs hooks for the pages that live outside docs/: the README, the commands' options and the notebooks."""
+"""MkDocs hooks for the pages that live outside docs/: the README, the changelog, options and notebooks."""
 
 import re
 import subprocess
@@ -20,6 +20,7 @@ def on_config(config: MkDocsConfig) -> None:
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     contents: dict[str, str | bytes] = {"index.md": home_page(), "options.md": options_page()}
+    contents["changelog.md"] = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
     for path in NOTEBOOKS:
         text, resources = MarkdownExporter().from_filename(str(path), {"output_files_dir": path.stem})
         contents[f"notebooks/{path.stem}.md"] = text
@@ -36,7 +37,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 
 def home_page() -> str:
-    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](").replace("](CHANGELOG.md", "](changelog.md")
 
 
 def options_page() -> str:

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     boundary: str = "open"
     zoom: float = 1.0  # It enlarges the specimen and the PSF, as finer pixels would.
     diffraction: bool = True  # In 3-D, whether the PSF is a microscope's or a plain ellipsoid.
+    hot_pixels: float = 0.0  # The share of specimens that have one.
 
 
 PLANES = {
@@ -47,9 +48,9 @@ VOLUMES = {
 }
 # For the schedules, which run under a PSF of any width without binning, and mostly on open volumes.
 WIDE_LAYOUTS = {
-    Layout(6, (60, 76), (21, 21)): 34,
-    Layout(5, (66, 66), (31, 31)): 14,
-    Layout(6, (72, 88), (1, 1)): 14,
+    Layout(6, (60, 76), (21, 21), hot_pixels=0.1): 34,
+    Layout(5, (66, 66), (31, 31), hot_pixels=0.1): 14,
+    Layout(6, (72, 88), (1, 1), hot_pixels=0.1): 14,
     Layout(4, (90, 90), (51, 51), zoom=2.1): 13,
     Layout(3, (112, 112), (81, 81), zoom=3.6): 7,
     Layout(1, (20, 36, 48), (13, 25, 25)): 4,
@@ -143,15 +144,22 @@ def _frame(
     read_noise = _read_noise(frame) if read_out else torch.zeros(())
     counts = counts + read_noise * torch.randn(frame)
     variance = mean * (1 + mean / scene.r) + read_noise.square()
+    clean = (scene.extended + points)[inner]
+    has_hot_pixel = not is_sky and layout.hot_pixels > 0 and chance(layout.hot_pixels)
+    if has_hot_pixel:  # It counts as a point beside the specimen.
+        place = tuple(int(uniform(0, size)) for size in frame)
+        charge = variance.max().sqrt() * log_uniform(30, 1e5)
+        counts[place] += charge
+        clean[place] += charge
 
     gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0  # As an estimate would get it wrong.
     constant = torch.ones((1,) * len(frame))
     fields = {
         "counts": gain * counts,
-        "clean": gain * (scene.extended + points)[inner],
+        "clean": gain * clean,
         "mean": gain * light,
         "variance": gain**2 * variance / exposure.square(),
-        "starry": torch.tensor(len(scene.fluxes) > 0),
+        "starry": torch.tensor(len(scene.fluxes) > 0 or has_hot_pixel),
         "extended": gain * scene.extended[inner],
         "is_sky": torch.tensor(is_sky),
         "psf": believed,
@@ -190,7 +198,7 @@ def _specimen(library: Library, layout: Layout, shape: Shape, psf: Tensor, inner
     )
     if kind != "photo" and chance(0.3):  # A background that was not given.
         light = light + peak * log_uniform(0.002, 0.5)
-    fluxes = [peak / _sharpness(psf) ** 2 * log_uniform(0.3, 2000) for _ in range(2 * chance(0.07))]
+    fluxes = [peak / _sharpness(psf) ** 2 * log_uniform(0.3, 2000) for _ in range(2 * chance(0.09))]
     return Scene(light, torch.tensor(fluxes), background, r, speckled)
 
 

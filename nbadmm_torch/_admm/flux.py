@@ -22,8 +22,9 @@ from nbadmm_torch._ops.updates import filtered
 _LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred twice by the PSF.
 _GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
 _SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
-_PIXEL_GATE = 4.0  # Standard deviations by which one unblurred count may differ from the scene.
-_PATCH_GATE = 0.6  # The share by which the squared residuals of a patch may exceed the noise's variance.
+_TINY = 1e-6  # Counts.
+_PIXEL_GATE = 4.5  # Standard deviations by which one unblurred count may differ from the scene.
+_PATCH_GATE = 1.0  # The share by which the squared residuals of a patch may exceed the noise's variance.
 
 
 def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> Tensor:
@@ -62,7 +63,7 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     (ratio,) = filtered((missing - held_back) / (light + seed), grid, spread)
 
     # The likeliest common factor on the scene. Light far below the background says little about it.
-    weight = light / (light + likelihood.background + seed)
+    weight = (light + _TINY) / (light + likelihood.background + _TINY)
     gain = _sum(held_back * weight) / (_sum(light * weight) + 1)
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
     haze = closed * noise / (light + noise)

@@ -56,6 +56,9 @@ class Schedule:
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.tau, self.alpha, self.beta))
 
+    def __len__(self) -> int:
+        return 3
+
     def __getitem__(self, index: int) -> Tensor:
         return tuple(self)[index]
 

@@ -246,7 +246,7 @@ class NBADMM(nn.Module):
     def iterates(self, counts: Values, **call: Any) -> Tensor:
         """The scene after each iteration of a call with these arguments, on a new first axis.
 
-        The last is that call's result, so it alone has had the flux step and any final denoiser.
+        The last is that call's result, so with the general model it alone is denoised.
         """
         return self(counts, every_iteration=True, **call)
 

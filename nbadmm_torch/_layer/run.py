@@ -209,21 +209,20 @@ def run_layer(
     state, scene, converged = _solve(layer, plan, problem, state, scenes)
 
     sky = summary.sky
-    scenes = scenes[:-1] if scenes else []
+    scenes = [*scenes[:-1], scene] if scenes else [scene]
     if summary.block_side > 1:
-        scene = binning.interpolate_blocks(scene, summary.block_side)
-        scenes = [binning.interpolate_blocks(each, summary.block_side) for each in scenes]
+        scenes = [binning.interpolate_blocks(scene, summary.block_side) for scene in scenes]
         sky = None if sky is None else sky / summary.block_side**2
         grid = binning.finer_grid(grid, measurement.frame, summary.block_side)
         problem = build_problem(measurement, grid, plan.default_tau, sky)
     if keep_flux:
-        scene = restore_flux(scene, problem, measurement.correlation_area())
+        scenes = [restore_flux(scene, problem, measurement.correlation_area()) for scene in scenes]
     if sky is not None:
-        scene = scene + per_image(sky, scene)
-        scenes = [each + per_image(sky, each) for each in scenes]
+        scenes = [scene + per_image(sky, scene) for scene in scenes]
 
+    *earlier, scene = scenes
     iterations = state.iterations - plan.first_iteration
-    run = Run(measurement, problem.model, scene, state, iterations, converged, [*map(grid.crop, scenes)])
+    run = Run(measurement, problem.model, scene, state, iterations, converged, [*map(grid.crop, earlier)])
     if layer.validate and not keep_flux and (regulariser.period is not None or regulariser.denoises):
         _warn_of_lost_flux(run)
     if not torch.compiler.is_compiling() and (watchers := _WATCHERS.get()) is not None:

@@ -13,6 +13,8 @@ from pretraining.stream import Batch
 _LEAST_ERROR = 0.003  # Of the noise's variance. Without it, blank scenes would count without bound.
 _HARM_WEIGHT = 1.5  # Of the log error beyond that of the counts themselves.
 _PHOTOMETRY_WEIGHT = 0.3  # Of the general model's loss, which sees flux, rings and a mottled sky.
+_STAR_FLUX_WEIGHT = 0.25  # Of the mean error in the flux of stars,
+_STAR_FLUX_ERROR = 0.04  # in units of this share.
 
 
 class Judge:
@@ -43,6 +45,11 @@ class Judge:
                 per_image(beside_specimen, glare), 1 / (1 + (glare / noise).square()), 1.0
             )
 
+        self._apertures = _star_apertures(truth.clean - truth.extended, variance, width)
+        aperture_noise = (self._apertures.square() * variance).flatten(1).sum(1).sqrt()
+        star_flux = (self._apertures * (truth.clean - truth.extended)).flatten(1).sum(1)
+        self._star_flux = (star_flux + 3 * aperture_noise + 1e-9) / variance[0].numel()
+
         arguments = batch.arguments
         light = (batch.counts - arguments["background"]) / arguments.get("exposure", 1)
         observed = arguments["mask"].float()
@@ -57,12 +64,26 @@ class Judge:
     def photometry(self, image: Tensor) -> Tensor:
         """Return the rest of the loss, as one number for the batch."""
         clean = self._truth.clean
-        return _PHOTOMETRY_WEIGHT * loss_of(clean + (image - clean) * self._weights, self._truth)
+        star_error = _mean(self._apertures * (image - clean)) / self._star_flux
+        star_loss = (self._truth.is_sky * (star_error / _STAR_FLUX_ERROR).square().log1p()).mean()
+        general_loss = loss_of(clean + (image - clean) * self._weights, self._truth)
+        return _STAR_FLUX_WEIGHT * star_loss + _PHOTOMETRY_WEIGHT * general_loss
 
     def _log_error(self, error: Tensor) -> Tensor:
         (smoothed,) = filtered(error, self._grid, self._smoothing)
         squared_error = 0.88 * _mean(smoothed.square()) + self._unsmoothed_share * _mean(error.square())
         return (squared_error / self._typical_variance + _LEAST_ERROR).log()
+
+
+def _star_apertures(points: Tensor, variance: Tensor, width: Tensor) -> Tensor:
+    """Return weights that are even over a square around each star, and by which stars from 10σ count alike."""
+    radius = max(round(2.6 * float(width.mean())), 2)
+    pool = functional.max_pool2d if points.ndim == 3 else functional.max_pool3d
+    for axis in range(points.ndim - 1):
+        window = [2 * radius + 1 if other == axis else 1 for other in range(points.ndim - 1)]
+        points = pool(points[:, None], window, 1, [size // 2 for size in window])[:, 0]
+    peaks = points.relu() / per_image(variance.flatten(1).median(1).values.sqrt(), points)
+    return peaks.square() / (25 + peaks.square()) / (10 + peaks)
 
 
 def _psf_width(psf: Tensor | None, count: int) -> Tensor:

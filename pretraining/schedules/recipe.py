@@ -25,6 +25,8 @@ _OTHER_LENGTHS = 20, 40, 5, 20, 40, 4, 100  # Every fifth step takes the next of
 _WORSENING_WEIGHT = 2.0
 _SHORT_RUN_WEIGHT = 0.4
 _LARGE_GRADIENT = 2.0  # For one image's schedule. Larger ones are scaled down to about this.
+# Above some τ no difference passes the threshold, and τ stops mattering. A user could not learn it from there.
+_TAU_PULL = 0.015
 _SAMPLE_BATCHES = 120  # From which the descriptors' centres and spreads are taken.
 
 
@@ -51,7 +53,9 @@ class Balanced(Uniform):
 
 
 def _balance(gradient: Tensor) -> Tensor:
+    """Return the gradient of each image's row, bounded, and with a steady pull towards a lower τ."""
     gradient = gradient.nan_to_num(0, 0, 0)
+    gradient[:, 0] += _TAU_PULL / len(gradient)
     return gradient / (1 + gradient.norm(dim=1, keepdim=True) * len(gradient) / _LARGE_GRADIENT)
 
 

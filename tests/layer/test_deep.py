@@ -166,7 +166,7 @@ def test_images_of_a_batch_are_independent():
 
 def test_every_way_to_run_gives_the_same_gradients():
     def gradients(**options):
-        layer = deep(PSF, 10, learn=("tau", "alpha", "beta"), **options)
+        layer = deep(PSF, 10, learn=("tau", "alpha", "beta", "network"), **options)
         counts = measured(height=16, width=20).double().requires_grad_()
         return torch.autograd.grad(layer(counts).square().mean(), [counts, *layer.parameters()])
 

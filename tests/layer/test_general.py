@@ -11,6 +11,8 @@ from benchmarks import scenes
 from nbadmm_torch._regularisers.general import denoiser
 from tests.scenes import PSF, measured, psnr, scene
 
+LEARNED = "tau", "beta", "network"
+
 
 def general(psf=PSF, r=10, **options):
     return nb.NBADMM.pretrained(psf, r, "general", **options)
@@ -78,7 +80,8 @@ def test_a_turned_image_gives_nearly_the_turned_result():
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_every_path_gives_the_same_result(shape, boundary):
     counts, mask = torch.poisson(30 * torch.rand(shape)).double(), torch.rand(shape) > 0.1
-    layer = general(torch.rand((3,) * (len(shape) - 1)), iterations=14, boundary=boundary).double()
+    layer = general(torch.rand((3,) * (len(shape) - 1)), iterations=14, boundary=boundary, learn=LEARNED)
+    layer.double()
     arguments, results = {"mask": mask, "background": 1.0, "exposure": 0.5 + torch.rand(shape)}, []
     for layer.backend, layer.checkpoint in (("torch", False), ("fused", True)):
         image = layer(counts, **arguments)
@@ -188,7 +191,7 @@ def test_the_fit_and_the_last_iterate_are_those_of_the_denoised_scene():
 
 
 def test_nothing_assumes_the_cpu():
-    layer = general(iterations=7).to("meta")
+    layer = general(iterations=7, learn=LEARNED).to("meta")
     layer(torch.empty(2, 20, 20, device="meta")).sum().backward()
     assert all(parameter.grad.is_meta for parameter in layer.parameters())
 

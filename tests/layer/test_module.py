@@ -127,7 +127,7 @@ def test_schedules_cannot_leave_their_range(value):
 def test_given_values_are_in_the_papers_units():
     layer = nb.NBADMM(PSF, 10, iterations=3, tau=0.2, alpha=[0, 0.5, 1], beta=0.1, sigma=2, learn=())
     expected = torch.tensor([[0.2] * 3, [0, 0.5, 1], [0.1, 0.2, 0.4]])
-    torch.testing.assert_close(torch.stack(layer.schedule(measured())), expected)
+    torch.testing.assert_close(torch.stack(list(layer.schedule(measured()))), expected)
     assert not list(layer.parameters())
 
 

@@ -12,6 +12,7 @@ from scipy import optimize
 from torch import nn
 
 import nbadmm_torch as nb
+from nbadmm_torch._defaults.power_laws import photograph_laws
 from tests.scenes import PSF, measured, psnr, scene
 
 COUNTS = torch.stack([measured(seed=seed, height=12, width=14) for seed in (0, 1)])
@@ -48,6 +49,8 @@ def values_and_gradients(layer, call=None):
 def test_a_prior_that_changes_nothing_gives_the_layer_without_it():
     layer = nb.NBADMM.pretrained(PSF, 10, "guided", prior=Calling(lambda image, sigma: image))
     without = nb.NBADMM.pretrained(PSF, 10, "guided")
+    without.predictor = None  # A prior starts from the laws for photographs.
+    without.laws = photograph_laws()
     without.log_tau -= math.log(2)
     without.log_beta[:, 2] += 2
     torch.testing.assert_close(layer(COUNTS), without(COUNTS), **CLOSE)
@@ -161,7 +164,8 @@ def test_deepinvs_networks_get_gradients(build):
 
 
 def test_a_median_filter_makes_up_for_too_little_aitv():
-    plain, helped = (nb.NBADMM(PSF, 10, tau=1e-3, prior=p) for p in (None, deepinv.models.MedianFilter(5)))
+    priors = Calling(lambda image, sigma: image), deepinv.models.MedianFilter(5)
+    plain, helped = (nb.NBADMM(PSF, 10, tau=1e-3, prior=prior) for prior in priors)
     assert psnr(helped(measured()), scene()) > psnr(plain(measured()), scene()) + 1
 
 
@@ -169,7 +173,7 @@ def test_fit_trains_the_prior_alone():
     prior = Calling(lambda image, sigma: prior.filter(image))
     prior.filter = nn.Conv2d(1, 1, 3, padding=1, padding_mode="replicate", bias=False)
     nn.init.constant_(prior.filter.weight, 0.02)
-    layer = nb.NBADMM(None, 10, iterations=2, learn=(), prior=prior)
+    layer = nb.NBADMM(None, 10, iterations=2, learn=(), prior=prior, keep_flux=False)
     pairs = [(measured(psf=None, seed=seed), scene()) for seed in range(10)]
     before = psnr(layer(pairs[0][0]), scene())
     nb.fit(layer, pairs[1:], steps=40, batch_size=2, lr=1)
