@@ -55,8 +55,8 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     brightest = light + missing.relu() + likelihood.background
     variance = torch.addcmul(share.square(), likelihood.variance(brightest), share)
     evidence = torch.addcmul(missing.square(), contrast, contrast) / (_GATE**2 * variance)
-    closed = (1 + evidence.square()).reciprocal()
-    held_back = missing * closed
+    held_share = (1 + evidence.square()).reciprocal()
+    held_back = missing * held_share
     noise = variance.sqrt()
     seed = _SEED_LIGHT * noise
     spread = window if otf is None else window * otf.conj()
@@ -66,11 +66,11 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     weight = (light + _TINY) / (light + likelihood.background + _TINY)
     gain = _sum(held_back * weight) / (_sum(light * weight) + 1)
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
-    haze = closed * noise / (light + noise)
+    haze = held_share * noise / (light + noise)
     surplus = gain * _sum(light) - _sum(held_back)
-    clearing = (surplus / (_sum(light * haze) + 1)).clamp(0, 1)
+    cleared_share = (surplus / (_sum(light * haze) + 1)).clamp(0, 1)
 
-    factor = per_image(1 + gain, scene) - per_image(clearing, scene) * model.to_scene(haze)
+    factor = per_image(1 + gain, scene) - per_image(cleared_share, scene) * model.to_scene(haze)
     return torch.addcmul(scene * factor, scene + model.to_scene(seed), model.to_scene(ratio)).relu()
 
 

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nbadmm_torch._admm.adaptive import ROUND, Adaptive
 from nbadmm_torch._admm.backend import Updates
+from nbadmm_torch._admm.convergence import ROUND, UntilConverged
 from nbadmm_torch._admm.iteration import State, Variables, run_steps
 
 _LOOSEST = 1e-3  # The series ends at a term this small beside its sum, or at the run's tolerance if less.
@@ -23,7 +23,7 @@ _LEAST_TERMS = 50  # It may take this many rounds, even if the run's own limit i
 _UNSETTLED = 0.01  # A last term above this share of the sum gets a warning.
 
 
-def attach_implicit_gradient(state: State, controller: Adaptive, updates: Updates) -> State:
+def attach_implicit_gradient(state: State, controller: UntilConverged, updates: Updates) -> State:
     """Return the same values, attached to the graph of everything that the objective depends on."""
     assert state.log_betas is not None
     start = Variables(*(part.detach().requires_grad_() for part in state.variables))

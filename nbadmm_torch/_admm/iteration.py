@@ -56,9 +56,6 @@ class Schedule:
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.tau, self.alpha, self.beta))
 
-    def __len__(self) -> int:
-        return 3
-
     def __getitem__(self, index: int) -> Tensor:
         return tuple(self)[index]
 
@@ -101,8 +98,8 @@ class State(NamedTuple):
     def after_denoising(self, denoised: Tensor) -> State:
         """Return the state in which the next p is the denoised image, as in plug-and-play ADMM.
 
-        The non-negativity dual is split in two. One part makes `scene()` project the denoised image. The next
-        step adds the other back, so the dual remembers what was removed, and the data can win it back.
+        The dual y becomes denoised − f, so that `scene()` projects the denoised image. The rest of the old y
+        is kept as `removed`. The next step adds that back, so the data can win back what the denoiser took.
         """
         image, blurred, data_dual, edge_dual, nonnegativity_dual = self.variables
         change = (denoised - image).contiguous()
@@ -221,7 +218,7 @@ def iterate(
     controller: Controller,
     updates: Updates,
     checkpoint: bool = False,
-    after_step: Callable[[State, Problem], State] | None = None,
+    after_step: Callable[[State], State] | None = None,
 ) -> State:
     """Run rounds until the controller has none left. `after_step` sees, and may change, every state."""
     while (this_round := controller.next_round(state)) is not None:
@@ -235,7 +232,7 @@ def iterate(
             log_betas = this_round.schedule.log_betas[first + length - 1]
             state = State(variables, log_betas, state.iterations + length)
             if after_step is not None:
-                state = after_step(state, this_round.problem)
+                state = after_step(state)
         this_round = None  # Its maps are freed before the next are made.
     return state
 

@@ -43,11 +43,11 @@ class Likelihood(NamedTuple):
     def variance(self, mean: Tensor) -> Tensor:
         """Return the variance μ + φμ² + σ² of counts whose mean, with the pedestal, is `mean`."""
         if self.pedestal is None or self.read_variance is None:
-            return self.over_exposure(torch.addcmul(mean, mean * self.phi, mean))
+            return self.per_exposure(torch.addcmul(mean, mean * self.phi, mean))
         light = (mean - self.pedestal).relu()
-        return self.over_exposure(torch.addcmul(light + self.read_variance, light * self.phi, light))
+        return self.per_exposure(torch.addcmul(light + self.read_variance, light * self.phi, light))
 
-    def over_exposure(self, field: Tensor) -> Tensor:
+    def per_exposure(self, field: Tensor) -> Tensor:
         return field if self.exposure is None else field / self.exposure
 
     def times_exposure(self, field: Tensor) -> Tensor:
@@ -113,8 +113,8 @@ class Penalty:
     """A penalty on the scene's differences Df. Its maps have the shape (batch or 1, *grid)."""
 
     relaxation = 1.0  # By which ADMM overshoots under a schedule.
-    # Whether ADMM's penalties follow the curvature of the objective, in place of a default schedule.
-    # They are then weak, so the likelihood takes its convex form.
+    # Whether ADMM's three β follow the curvature of the objective, in place of a default schedule.
+    # They are then weak, so the likelihood takes its convex form, and a denoiser would have no say.
     follows_curvature = False
 
     def __init__(self, tau: Tensor) -> None:
@@ -133,7 +133,7 @@ class Penalty:
         raise NotImplementedError
 
     def towards(self, other: Penalty, share: float) -> Penalty:
-        """Return `other`, with the map that follows the scene only a `share` of the way from this one's."""
+        """Return `other`, with its τ (AITV) or knee (Huber) only a `share` of the way from this one's."""
         raise NotImplementedError
 
 

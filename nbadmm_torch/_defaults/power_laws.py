@@ -13,7 +13,7 @@ from torch import Tensor
 from nbadmm_torch._measurement.statistics import ImageStatistics
 
 USUAL_ALPHA = 0.1
-_LEAST_PEAKS = 0.9  # Of the log of the peakedness. Photographs and nuclei are mostly below it.
+_PEAKED_FROM = 0.9  # A threshold on the log of the peakedness. Photographs and nuclei are mostly below it.
 _RAMP = 9  # Iterations after the first over which the edge and non-negativity penalties change.
 
 # A table has the shape (2, rows, terms): for planes and for volumes. Each row gives the logarithm of one
@@ -109,7 +109,7 @@ def _terms(statistics: ImageStatistics) -> Tensor:
     sparsity = statistics.sparsity.log()
     sharpness = statistics.sharpness.log()
     excess_precision = statistics.excess_precision.log()
-    peaks = (statistics.peakedness.log() - _LEAST_PEAKS).relu()
+    peaks = (statistics.peakedness.log() - _PEAKED_FROM).relu()
     terms = [
         torch.ones_like(relative_noise),
         relative_noise,

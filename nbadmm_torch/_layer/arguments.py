@@ -53,7 +53,9 @@ def names_to_learn(learn: Iterable[str], regulariser: Regulariser, adaptive: boo
         checks.check_choice(name, "learn", _LEARNABLE)
     if regulariser.penalty_type.follows_curvature:
         if names == ("alpha",):
-            raise ValueError(f'learn has only "alpha", which regulariser="{regulariser.name}" does not have')
+            raise ValueError(
+                f'learn has only "alpha", which regulariser="{regulariser.stored_name}" does not have'
+            )
         names = tuple(name for name in names if name != "alpha")
     if adaptive and "tau" in names and "network" not in names:
         names = (*names, "network")
@@ -134,7 +136,7 @@ def optics_to_hold(optics: nn.Module, learned: bool) -> nn.Module:
 
 
 def encode_setting(name: str, value: Tensor, learned: bool) -> Tensor:
-    """Return the buffer for a given α, r or PSF. Buffers may be averaged, so a Poisson r is held as 0."""
+    """Return the buffer for a given α, r or PSF. Poisson's r is held as 0, which an EMA can average."""
     if not learned:
         if name == "r" and not value.requires_grad:
             return value.masked_fill(value == math.inf, 0)

@@ -264,7 +264,8 @@ class NBADMM(nn.Module):
         """The τ, α and ADMM penalties of each iteration that a call with these arguments would run with.
 
         A τ map is averaged. Under "smooth", "points", the general model and `tol`, the penalties follow the
-        estimate as the run goes on. For the first three, this gives the factors on them.
+        estimate as the run goes on. For "smooth", "points" and the general model, this gives the
+        factors on them.
         """
         with self.validation(), _full_precision(counts):
             measurement = self.measure(counts, psf=psf, **call)
@@ -520,7 +521,7 @@ class NBADMM(nn.Module):
             self._own_block_side = choose_binning(self.given_psf, self.spatial_axes())
 
     def get_extra_state(self) -> Tensor:
-        """Return the switches that belong with the schedules. As buffers, they could be averaged."""
+        """Return the switches that belong with the schedules. As buffers, an EMA would blur them."""
         keep_flux = -1 if self.keep_flux is None else self.keep_flux
         return self.log_tau.new_tensor([keep_flux, self.default_alpha, self.bins_wide_psfs])
 

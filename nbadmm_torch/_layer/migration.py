@@ -109,7 +109,7 @@ def rename_keys(layer: NBADMM, state: dict[str, Any], prefix: str = "") -> None:
 
 def _upgrade_format_1(state: dict[str, Any], prefix: str) -> None:
     """What format 1 had learned becomes the given value, with a shift of zero."""
-    if f"{prefix}raw_alpha" in state:  # Later parameters alone would not include it.
+    if f"{prefix}raw_alpha" in state:  # It is a whole state dict, so it gets format 1's defaults.
         state[prefix + EXTRA_STATE] = torch.ones((), device="cpu")
     if (r := state.get(f"{prefix}given_r")) is not None:
         state[f"{prefix}given_r"] = encode_setting("r", r, learned=False)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._admm.adaptive import Adaptive
 from nbadmm_torch._admm.backend import Updates, updates_for
+from nbadmm_torch._admm.convergence import UntilConverged
 from nbadmm_torch._admm.flux import restore_flux
 from nbadmm_torch._admm.forward_models import ForwardModel, choose_grid
 from nbadmm_torch._admm.implicit import attach_implicit_gradient
@@ -93,7 +93,7 @@ class Run(NamedTuple):
         return Result(image, self.fitted().to(image.dtype), self.iterations, self.converged, self.state)
 
     def _for_caller(self, scene: Tensor) -> Tensor:
-        return _over_unit(scene, self.measurement).reshape(self.measurement.scene_shape)
+        return _divide_by_unit(scene, self.measurement).reshape(self.measurement.scene_shape)
 
 
 def summarise(layer: NBADMM, measurement: Measurement, block_side: int) -> tuple[Measurement, Summary]:
@@ -110,6 +110,7 @@ def summarise(layer: NBADMM, measurement: Measurement, block_side: int) -> tuple
 
 def find_defaults(layer: NBADMM, summary: Summary, ndim: int, steps: Tensor) -> Defaults:
     """Return the layer's defaults for the iterations numbered `steps`."""
+    steps = steps.to(summary.statistics.noise)
     run = layer.regulariser.predicted_run
     if layer.predictor is None or summary.descriptors is None or run is None:
         return apply_laws(layer.laws, summary.statistics, ndim, steps)
@@ -247,10 +248,8 @@ def _solve(
     def observe(state: State) -> Estimate:
         return Estimate(state, problem, plan, updates, workspace)
 
-    def after_step(state: State, round_problem: Problem) -> State:
-        denoised = (
-            regulariser.denoise(observe(state).with_problem(round_problem)) if regulariser.denoises else None
-        )
+    def after_step(state: State) -> State:
+        denoised = regulariser.denoise(observe(state)) if regulariser.denoises else None
         if denoised is not None:
             state = state.after_denoising(_checked_scene(denoised, state, "denoise"))
         if scenes is not None:
@@ -273,15 +272,24 @@ def _solve(
         def reweight(state: State) -> Problem:
             return regulariser.reweight(observe(state), True) if frozen is None else frozen
 
-        adaptive = Adaptive(problem, reweight, schedule, layer.tol, layer.iterations - scheduled_iterations)
-        state = _converge(state, adaptive, layer.backend, problem, updates if differentiable else None, hook)
-        converged = adaptive.converged
-    del scheduled  # For a large volume, each image counts.
+        controller = UntilConverged(
+            problem, reweight, schedule, layer.tol, layer.iterations - scheduled_iterations
+        )
+        state = _converge(
+            state, controller, layer.backend, problem, updates if differentiable else None, hook
+        )
+        converged = controller.converged
+    del scheduled  # Its maps are freed before the last step, which matters for a large volume.
     return state, _checked_scene(regulariser.finish(observe(state)), state, "finish"), converged
 
 
 def _converge(
-    state: State, controller: Adaptive, backend: str, problem: Problem, recording: Updates | None, hook: Any
+    state: State,
+    controller: UntilConverged,
+    backend: str,
+    problem: Problem,
+    recording: Updates | None,
+    hook: Any,
 ) -> State:
     """Return the state at convergence. Given `recording` updates, it has the fixed point's gradient."""
     with torch.no_grad():
@@ -358,7 +366,7 @@ def tau_field(tau: Values, measurement: Measurement, block_side: int) -> Tensor:
     """Return the caller's τ as a field on the frame that the iteration runs on."""
     field = measurement.scene_field(tau, "tau")
     check_tau(field, measurement.ndim)
-    field = _over_unit(field, measurement)  # It is per unit of the scene, so it converts the other way.
+    field = _divide_by_unit(field, measurement)  # It is per unit of the scene, so it converts the other way.
     return binning.average_blocks(field, block_side) if block_side > 1 else field
 
 
@@ -377,7 +385,7 @@ def to_run_units(scene: Values, name: str, measurement: Measurement) -> Tensor:
     return image if measurement.unit is None else image * per_image(measurement.unit, image)
 
 
-def _over_unit(field: Tensor, measurement: Measurement) -> Tensor:
+def _divide_by_unit(field: Tensor, measurement: Measurement) -> Tensor:
     return field if measurement.unit is None else field / per_image(measurement.unit, field)
 
 

@@ -55,7 +55,7 @@ class CallersCode(NamedTuple):
     @staticmethod
     def of(layer: NBADMM) -> CallersCode:
         innermost = layer.regulariser.innermost()
-        return CallersCode(layer.prior, layer.operator, innermost if innermost.name is None else None)
+        return CallersCode(layer.prior, layer.operator, innermost if innermost.stored_name is None else None)
 
     def prefixes(self, layer: NBADMM) -> dict[str, str]:
         """Return how the keys of each part begin in the layer's state dict."""
@@ -123,8 +123,8 @@ def load(kind: type[Layer], path: Path, psf: PSF | None, r: Values | None, code:
         tensors = dict(stored.tensors)
         migration.rename_keys(layer, tensors)
         if psf is not None or r is not None:
-            if psf is not None and stored.config["spacing"] is None and not stored.config["views"]:
-                options["ndim"] = _ndim_for(psf, stored.config["ndim"])
+            if psf is not None and not _has_leading_axes(stored_psf, stored.config["ndim"]):
+                options["ndim"] = None  # It was the stored PSF's, and is now the new one's.
             layer = kind(stored_psf if psf is None else psf, stored_r if r is None else r, **options)
             replaced = _PSF_KEYS * (psf is not None) + _R_KEYS * (r is not None)
             tensors = {key: tensor for key, tensor in tensors.items() if not key.startswith(replaced)}
@@ -174,12 +174,10 @@ def _stand_in_psf(stored: Stored) -> PSF | None:
     return VaryingPSF(psfs, stored.tensors["psf_weights"]) if "psf_weights" in stored.tensors else psfs
 
 
-def _ndim_for(psf: PSF, stored_ndim: int | None) -> int | None:
-    """Return the stored number of spatial axes, or `None` to take it from a PSF that has fewer."""
+def _has_leading_axes(psf: PSF | None, ndim: int | None) -> bool:
+    """Return whether a layer needed `ndim` to tell this PSF's spatial axes from its others."""
     values = psf.psfs[0] if isinstance(psf, VaryingPSF) else psf
-    if stored_ndim is None or isinstance(values, nn.Module):
-        return None
-    return stored_ndim if checks.as_tensor(values, "psf").ndim >= stored_ndim else None
+    return isinstance(values, Tensor) and ndim is not None and values.ndim > ndim
 
 
 def _constructor_options(stored: Stored, code: CallersCode) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def bin_measurement(measurement: Measurement, side: int) -> Measurement:
 
     saturated = total(measurement.saturated)
     phi = measurement.phi
-    if measurement.correlation is not None:  # Blocks share less noise, and each has more than its pixels'.
+    if measurement.correlation is not None:  # Correlated pixels raise the variance of their block.
         phi = phi * (measurement.correlation_area().clamp(max=side**2)).view(-1, *[1] * (counts.ndim - 1))
     spacing = measurement.spacing
     if spacing is not None:

@@ -41,7 +41,7 @@ class Measurement:
     """Checked inputs, with their leading axes flattened into one.
 
     With several views, the detector has a first axis for them. The likelihood is then the mean over the
-    views, so counts, background and r are all multiplied by the number of views.
+    views. Multiplying counts, background and r by the number of views makes that mean the true sum.
 
     With read noise, a *pedestal* is added to the counts and to the background. It is the noise's variance,
     as in the shifted Poisson approximation, or more wherever a count would still be negative.
@@ -60,7 +60,8 @@ class Measurement:
     operator: ScaledOperator | None = None  # In place of the PSF.
     mixing: Tensor | None = None  # The weights of a varying PSF, summing to 1: (batch or 1, PSFs, *frame).
     exposure: Tensor | None = None  # Relative: about 1 on average.
-    unit: Tensor | None = None  # Per image: the iteration's scene is the caller's scene times this.
+    # The iteration's scene is the caller's times this: mean exposure × an operator's gain × views.
+    unit: Tensor | None = None
     saturated: Tensor | None = None  # Where a count is only a lower bound.
     read_variance: Tensor | None = None
     pedestal: Tensor | None = None
@@ -264,7 +265,7 @@ def build_measurement(
 
     observed = None if mask is None else boolean_field(mask, "mask")
     unit = None
-    if operator is not None:  # What sees nothing of the scene says nothing of it.
+    if operator is not None:  # A count whose row of the operator is zero is masked.
         observed = _restrict(observed, operator.response > 0, images)
         unit = operator.gain
 

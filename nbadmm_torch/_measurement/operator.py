@@ -33,7 +33,7 @@ class Operator(nn.Module):
     tensor([3., 3., 2., 2., 2.])
     """
 
-    _images = 1  # How many scenes it must be given at once. An adapter's may differ from image to image.
+    _images = 1  # The batch size that `forward` requires. It is above 1 if each image has its own map.
 
     def __init__(
         self,

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as checkpointed
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._admm.adaptive import curvature_log_betas
 from nbadmm_torch._admm.backend import Updates
+from nbadmm_torch._admm.convergence import curvature_log_betas
 from nbadmm_torch._admm.equivalent import as_plain_blur
 from nbadmm_torch._admm.iteration import Round, Schedule, State, Variables, can_checkpoint
 from nbadmm_torch._admm.problem import AITV, Penalty, Problem
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     statistics: ImageStatistics
     tau: Tensor  # A field on the frame, on which the schedule's τ is a factor.
     default_tau: Tensor  # What that field is if the caller gives none: one number for each image.
-    beta: Tensor | None  # The data penalty for each image, if the caller gave one.
+    beta: Tensor | None  # The data constraint's β for each image, if the caller gave one.
     schedule: Schedule
     start_width: Tensor  # Of the Gaussian that smooths the first image, in pixels.
     first_iteration: int  # Above 0 for a run that continues another.
@@ -107,6 +107,7 @@ class Regulariser(nn.Module):
 
     Attributes:
         period: The iterations between calls of `penalty`. With `None` it is asked once, at the start.
+            Under `tol` it is asked about every ten iterations instead.
         penalty_type: The class of what `penalty` returns: `AITV` or `Huber`.
         denoises: Whether `denoise` is called. Such a regulariser cannot run to a `tol`.
     """
@@ -116,8 +117,8 @@ class Regulariser(nn.Module):
     denoises = False
 
     # The package's own regularisers also set these.
-    name: str | None = None  # By which a model file rebuilds it.
-    predicted_run: str | None = "aitv"  # Which τ of the predictor suits it. With None, it takes power laws.
+    stored_name: str | None = None  # By which a model file rebuilds it.
+    predicted_run: str | None = "aitv"  # Which of the predictor's τ it takes. With None, power laws.
     scheduled_iterations = 0  # Under `tol`, the schedule is still followed for this long.
     subtracts_sky = False  # Whether an even sky is taken for background while the run lasts.
     has_kernel = False  # Whether it uses the fused kernel of the general model's perceptron.
@@ -161,7 +162,7 @@ class Regulariser(nn.Module):
         return Problem(model, likelihood, penalty)
 
     def begin_round(self, estimate: Estimate) -> tuple[Problem, Tensor | None]:
-        """Return the next round's problem under a schedule, and its log-penalties if they follow the run."""
+        """Return the next round's problem under a schedule, and its three log β if they follow the run."""
         if not self.penalty_type.follows_curvature:
             return self.reweight(estimate, False), None
         problem = self.reweight(estimate, True)
@@ -206,7 +207,7 @@ class Regulariser(nn.Module):
 
     def stored_settings(self) -> dict[str, Any]:
         """Return what a model file needs to rebuild this regulariser, besides its tensors."""
-        return {"regulariser": self.name, "adaptive": False, "prior": False}
+        return {"regulariser": self.stored_name, "adaptive": False, "prior": False}
 
 
 class Scheduled:
@@ -237,7 +238,7 @@ class Scheduled:
 
 
 def with_data_penalty(log_betas: Tensor, beta: Tensor | None) -> Tensor:
-    """Return log-penalties in the same ratios, with a data penalty of `beta` if that is given."""
+    """Return the three log β in the same ratios, with `beta` for the data constraint if that is given."""
     if beta is None:
         return log_betas
     return log_betas - log_betas[..., :1] + beta.log()[:, None]
@@ -254,5 +255,5 @@ def _as_map(values: Tensor, image: Tensor) -> Tensor:
 class Uniform(Regulariser):
     """τ (‖Df‖₁ − α‖Df‖₂,₁) with one τ: the objective as the paper states it."""
 
-    name = "aitv"
+    stored_name = "aitv"
     period = None

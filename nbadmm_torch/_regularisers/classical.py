@@ -25,9 +25,8 @@ _NOISY = 0.4  # The relative noise from which the data term is plain least squar
 _SKY_BLOCK = 32  # Pixels: far wider than a star.
 _SKY_NOT_GIVEN = 1.05  # Below this `total_over_signal` the sky is part of the scene,
 _SKY_GIVEN = 1.15  # and above this it is the background.
-_FREE_SKY = (
-    36.0  # f ≥ 0 does not stop noise around a sky in the scene, so its variance counts this much more.
-)
+# A factor on the variance of a sky that was not given as background. f ≥ 0 does not stop its noise.
+_FREE_SKY = 36.0
 _COMPACT = 1.3  # A scene this far above its own blur is a point. A galaxy's cusp stays below.
 _HALVING_EXCESS = 0.04  # The excess that halves a point's τ, over the noise in its flux.
 
@@ -66,7 +65,7 @@ class _FollowsNoise(Regulariser):
 class Local(_FollowsNoise):
     """AITV with τ over the local noise, which equalises the smoothing between dark and bright."""
 
-    name = predicted_run = "local"
+    stored_name = predicted_run = "local"
 
     def local_penalty(
         self, estimate: Estimate, variables: Variables, problem: Problem, noise: Tensor
@@ -77,7 +76,7 @@ class Local(_FollowsNoise):
 class Smooth(_FollowsNoise):
     """For resolved objects. τ/√noise is a compromise: spots are best under τ/noise, nuclei under plain τ."""
 
-    name = predicted_run = "smooth"
+    stored_name = predicted_run = "smooth"
     penalty_type = Huber
 
     def default_laws(self, table: Tensor | None = None) -> Tensor:
@@ -97,7 +96,7 @@ class Points(_FollowsNoise):
     scene, and the knee counts brightness from the sky's level.
     """
 
-    name = "points"
+    stored_name = "points"
     predicted_run = None
     penalty_type = Huber
     uses_least_squares = False
@@ -147,7 +146,7 @@ def _relative_variance(estimate: Estimate, light: Tensor, problem: Problem) -> T
 def _towards_least_squares(
     estimate: Estimate, problem: Problem, fit: Tensor, variance: Tensor, noise: Tensor
 ) -> Problem:
-    """Return a problem with the same balance at each pixel, but the local `variance` moved into τ.
+    """Return the problem with its data weight and τ both multiplied by a power of the local `variance`.
 
     Under the likelihood's weights, smoothing loses about a photon for each detail. Under least squares it
     only moves light between neighbours, but resolves less. So the noisier the image, the more of the variance

@@ -12,7 +12,7 @@ from nbadmm_torch._regularisers.base import Estimate, Plan, Regulariser
 
 
 class Wrapper(Regulariser):
-    """Does all that its `inner` regulariser does. A subclass overrides what it changes."""
+    """Passes each step of a scheduled run on to its `inner` regulariser. A subclass overrides some."""
 
     def __init__(self, inner: Regulariser) -> None:
         super().__init__()

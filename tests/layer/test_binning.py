@@ -43,7 +43,9 @@ def test_a_point_keeps_its_flux_and_its_place_and_is_sharpened(sigma, believed):
     counts = torch.poisson(nb.blur(clean, wide_psf(sigma)) + 0.3)
     result = nb.NBADMM.pretrained(wide_psf(believed), math.inf)(counts, background=0.3, full_output=True)
     assert result.image.sum().item() == pytest.approx(5e5, rel=0.02)
-    assert ndimage.center_of_mass(result.image.numpy()) == pytest.approx((size // 2, size // 2 - 3), abs=sigma / 20)
+    assert ndimage.center_of_mass(result.image.numpy()) == pytest.approx(
+        (size // 2, size // 2 - 3), abs=sigma / 20
+    )
     assert result.image.max() > 3 * counts.max()
     assert result.fitted.sum().item() == pytest.approx(counts.sum().item(), rel=0.02)
 

@@ -36,7 +36,7 @@ def compute_features(variables: Variables, problem: Problem, strength: Tensor) -
     residual = torch.where(observed, likelihood.counts - expected, 0)
     mean = _softened(expected.relu() + residual / 2).relu() + _DARK
     poisson_share = (1 + likelihood.phi * mean).reciprocal()
-    noise = (strength * likelihood.over_exposure(mean)).sqrt() * poisson_share.rsqrt()
+    noise = (strength * likelihood.per_exposure(mean)).sqrt() * poisson_share.rsqrt()
 
     near, far = filtered(image, model.grid, (-0.5 * laplacian).exp(), (-4.5 * laplacian).exp())
     residual = residual / noise

@@ -18,7 +18,7 @@ from nbadmm_torch._regularisers.unet import UNet, canvas, compressed, from_half_
 ITERATIONS = 6
 _AT_ONCE = 1 << 19  # Pixels of a volume.
 _STRENGTHS = 1 / 64, 64.0  # The range of τ over its default.
-_BINNED = (
+_UPSAMPLED = (
     0.75  # On the noise's variance. Counts on a finer grid lack the finest noise that the U-Nets expect.
 )
 _STAGE_AFTER = {3: 0, 6: 1}  # Which U-Net follows which iteration of a call.
@@ -31,7 +31,7 @@ class Deep(Regulariser):
     detail and the two filtered residuals. So it can hand a bright source back to the data at any scale.
     """
 
-    name = "deep"
+    stored_name = "deep"
     period = None
     denoises = True
     predicted_run = None
@@ -77,7 +77,7 @@ class Deep(Regulariser):
             return None
         strength = plan.tau / plan.default_tau
         if plan.measurement.upsample > 1:
-            strength = _BINNED * strength
+            strength = _UPSAMPLED * strength
         image, estimate.workspace["U-Net's features"] = estimate.recompute(
             _denoise,
             *estimate.as_plain_blur(),

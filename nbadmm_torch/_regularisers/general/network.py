@@ -66,7 +66,7 @@ class Perceptrons(nn.Module):
         return [torch.cat([chunk.pop(0) for chunk in chunks], 1).view(shape) for _ in range(_WIDTHS[-1])]
 
     def log_betas(self, local: LocalStatistics, area: Tensor, conditions: Tensor) -> Tensor:
-        """Return ADMM's log-penalties, (batch, 3), from averages weighted by `area` and by its light."""
+        """Return ADMM's log-penalties, (batch, 3), from averages under `area`, a weight for each pixel."""
         images = area, local.noise, local.blurred, local.fine_slope, local.wide, local.background
         sums = torch.stack(
             [_weighted_sums(*x) for x in _chunks([x.flatten(1) for x in images], _LARGE_CHUNK)]

@@ -44,7 +44,7 @@ _STRENGTHS = 1 / 64, 64.0  # The range of τ over its default.
 class General(Regulariser):
     """The general model. A τ of k times the default tells its networks of k times the noise."""
 
-    name = "general"
+    stored_name = "general"
     period = ROUND
     penalty_type = Huber
     predicted_run = None
@@ -121,7 +121,7 @@ class General(Regulariser):
         *on_pixels, count_factor, weight_factor = self.network(local, conditions, filters.sharpness, kernel)
         fine = local.fine
         middle = local.middle
-        del local  # For a large volume, each image counts.
+        del local  # Its images are freed early, which matters for a large volume.
 
         # Differences lie between pixels, and so must the maps that weigh them.
         tau = cell_means(on_pixels[0]).exp()

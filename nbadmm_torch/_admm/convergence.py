@@ -21,9 +21,10 @@ _LARGEST_CHANGE = 2.3  # In the logarithm of a penalty: one round's curvature is
 _DAMPING_ROUNDS = 20  # After these a penalty changes half as fast. ADMM converges once penalties are fixed.
 _LEAST_DATA = -0.9  # The log of the data penalty over its first value. Lower, the fit wanders from the data.
 _LEAST_NONNEGATIVITY = -7.0  # The log of that penalty over the edge's. An idle constraint shows no curvature.
-_LIGHT_POWER = 0.75  # The power of the brightness by which multipliers count while the scene is changing.
-_LIGHT_SHARE = 0.6  # The share of the limit for which they count so. Dark areas converge afterwards.
-_LONG_RUN = 750  # Iterations. For that share, a longer limit counts as this one.
+# Early in a run, the duals' movements are weighted by the brightness. Dark areas converge afterwards.
+_LIGHT_POWER = 0.75  # The power of the brightness.
+_LIGHT_SHARE = 0.6  # "Early" is this share of the limit,
+_LONG_RUN = 750  # or of this many iterations if that is less.
 _AVERAGING_FROM = 25  # Rounds after which a map follows the scene ever more slowly, so that it cannot cycle.
 # With α > 0, AITV is not convex. As in the paper, it settles only under an edge penalty that keeps growing:
 _FREE_ROUNDS = 10  # after this many rounds,
@@ -36,7 +37,7 @@ _EDGE_SHARE = 0.05
 _DATA_SHARE_UNDER_AITV = 0.5  # Without a knee, a weaker hold on the data only slows the run.
 
 
-class Adaptive:
+class UntilConverged:
     """Controls a run without gradients, until every image's relative residuals are within `tolerance`.
 
     Args:
