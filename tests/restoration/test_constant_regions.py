@@ -64,7 +64,7 @@ def test_without_a_psf_thin_black_lines_stay_black():
 def test_the_darkness_between_stars_is_data(peak, sigma):
     stars = np.zeros(BLURRED.shape)
     stars[[20, 30, 62], [20, 70, 41]] = peak * 2 * np.pi * sigma**2 * np.array([1, 0.3, 0.1])
-    psf = nb.gaussian_psf(25, sigma)
+    psf = nb.gaussian_psf(49, sigma)
     found = nb.restore(counts_of(nb.blur(stars, psf).numpy().clip(0).round(4)), psf, **QUICK)
     assert not any("exactly" in note for note in found.notes)
 

@@ -20,7 +20,7 @@ def cells(peak, psf):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("regulariser", "behind"), [("auto", 0.5), ("classical", 2.5)])
+@pytest.mark.parametrize(("regulariser", "behind"), [("auto", 0.5), ("classical", 1.5)])
 @pytest.mark.parametrize("psf", [None, PSF], ids=["sharp", "blurred"])
 @pytest.mark.parametrize("peak", [0.3, 1.5])
 def test_they_keep_their_flux_and_come_near_the_best_gaussian_filter(peak, psf, regulariser, behind):
@@ -41,4 +41,4 @@ def test_faint_spots_in_the_dark_keep_their_flux(peak, options):
     counts = rng.poisson(nb.blur(clean, psf).numpy() * options.get("exposure", 1))
     psf = scenes.moffat_psf(7, 20) if "upsample" in options else psf
     found = nb.restore(counts, psf, regulariser="smooth", gain=1, offset=0, r=np.inf, **options)
-    assert found.fitted.sum() == pytest.approx(counts.sum(), rel=0.05)
+    assert found.fitted.sum() == pytest.approx(counts.sum(), rel=0.02)

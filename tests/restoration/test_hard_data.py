@@ -41,7 +41,7 @@ def test_one_bright_star_does_not_spoil_the_rest():
     starry = CLEAN.copy()
     starry[10, 10] = 1e5
     plain, found = (nb.restore(poisson(nb.blur(x, PSF).numpy()), PSF).image for x in (CLEAN, starry))
-    assert psnr(found[24:], CLEAN[24:]) > psnr(plain[24:], CLEAN[24:]) - 1.5
+    assert psnr(found[24:], CLEAN[24:]) > psnr(plain[24:], CLEAN[24:]) - 0.5
     assert (found - CLEAN)[6:15, 6:15].sum() == pytest.approx(1e5, rel=0.05)
 
 

@@ -74,15 +74,15 @@ def test_frames_of_a_series_may_differ_in_exposure():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("regulariser", "lead"), [("smooth", -0.4), ("deep", 0)])
-def test_a_finer_grid_rivals_interpolating_and_keeps_the_flux(regulariser, lead):
+@pytest.mark.parametrize("regulariser", ["smooth", "deep"])
+def test_a_finer_grid_beats_interpolating_and_keeps_the_flux(regulariser):
     image = 2 * drawn(n=2) + 40
     options = {"regulariser": regulariser, **KNOWN, "gain": np.full(image.shape, 2), "offset": 40}
     found = nb.restore(image, PSF, upsample=2, **options)
     coarse = (nb.restore(image, nb.gaussian_psf(5, 0.62), **options).image - 40) / 8
     interpolated = ndimage.zoom(coarse, 2, mode="reflect", grid_mode=True)
     assert found.fitted.shape == image.shape
-    assert psnr((found.image - 10) / 2, TRUTH) > psnr(interpolated, TRUTH) + lead
+    assert psnr((found.image - 10) / 2, TRUTH) > psnr(interpolated, TRUTH)
     assert found.image.sum() == pytest.approx(image.sum(), rel=0.01)
 
 
