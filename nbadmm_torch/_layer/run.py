@@ -47,6 +47,7 @@ class Summary(NamedTuple):
     statistics: ImageStatistics
     descriptors: Tensor | None  # For the predictor, if the layer has one.
     sky: Tensor | None  # If the regulariser subtracts one.
+    round_log_betas: tuple[Tensor, ...] = ()  # Those of a run on the whole frame, if there has been one.
 
     def for_batch(self, measurement: Measurement) -> Summary:
         """Return the summary of one image, repeated for each image of `measurement` and on its device."""
@@ -59,6 +60,7 @@ class Summary(NamedTuple):
             ImageStatistics(*map(repeat, self.statistics)),
             None if self.descriptors is None else repeat(self.descriptors),
             None if self.sky is None else repeat(self.sky),
+            self.round_log_betas,
         )
 
 
@@ -72,6 +74,7 @@ class Run(NamedTuple):
     iterations: int  # Of this call.
     converged: bool
     earlier_scenes: list[Tensor]  # On the frame, for each iteration but the last, if they were asked for.
+    round_log_betas: list[Tensor]  # The penalties that the regulariser set in each round, if it sets any.
 
     def image(self) -> Tensor:
         """Return the scene as the caller gets it: a tensor of its own, which may be changed in place."""
@@ -207,7 +210,8 @@ def run_layer(
     problem = build_problem(plan.measurement, grid, plan.tau, summary.sky)
     state = _first_state(layer, measurement, plan, problem, summary, init)
     scenes: list[Tensor] | None = [] if every_iteration else None
-    state, scene, converged = _solve(layer, plan, problem, state, scenes)
+    round_log_betas = list(summary.round_log_betas)
+    state, scene, converged = _solve(layer, plan, problem, state, scenes, round_log_betas)
 
     sky = summary.sky
     scenes = [*scenes[:-1], scene] if scenes else [scene]
@@ -223,7 +227,8 @@ def run_layer(
 
     *earlier, scene = scenes
     iterations = state.iterations - plan.first_iteration
-    run = Run(measurement, problem.model, scene, state, iterations, converged, [*map(grid.crop, earlier)])
+    earlier = [*map(grid.crop, earlier)]
+    run = Run(measurement, problem.model, scene, state, iterations, converged, earlier, round_log_betas)
     if layer.validate and not keep_flux and (regulariser.period is not None or regulariser.denoises):
         _warn_of_lost_flux(run)
     if not torch.compiler.is_compiling() and (watchers := _WATCHERS.get()) is not None:
@@ -232,7 +237,12 @@ def run_layer(
 
 
 def _solve(
-    layer: NBADMM, plan: Plan, problem: Problem, state: State, scenes: list[Tensor] | None
+    layer: NBADMM,
+    plan: Plan,
+    problem: Problem,
+    state: State,
+    scenes: list[Tensor] | None,
+    round_log_betas: list[Tensor],
 ) -> tuple[State, Tensor, bool]:
     """Return the last state, the regulariser's scene, and whether a `tol` was met. `scenes` is filled."""
     regulariser = layer.regulariser
@@ -262,7 +272,7 @@ def _solve(
         left = regulariser.scheduled_iterations - plan.first_iteration
         scheduled_iterations = min(max(left, 0), layer.iterations)
     regulariser.prepare(observe(state))
-    scheduled = Scheduled(regulariser, observe, scheduled_iterations)
+    scheduled = Scheduled(regulariser, observe, scheduled_iterations, round_log_betas)
     state = iterate(state, scheduled, updates, layer.checkpoint, hook)
 
     converged = False

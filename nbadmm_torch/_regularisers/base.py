@@ -211,9 +211,21 @@ class Regulariser(nn.Module):
 
 
 class Scheduled:
-    """The controller of a run with a fixed length. It cuts rounds from the first `count` iterations."""
+    """The controller of a run with a fixed length. It cuts rounds from the first `count` iterations.
 
-    def __init__(self, regulariser: Regulariser, observe: Callable[[State], Estimate], count: int) -> None:
+    `round_log_betas` replace the penalties that the regulariser sets in each round. Once they are used up,
+    the regulariser's own are appended to them.
+    """
+
+    def __init__(
+        self,
+        regulariser: Regulariser,
+        observe: Callable[[State], Estimate],
+        count: int,
+        round_log_betas: list[Tensor],
+    ) -> None:
+        self._round_log_betas = round_log_betas
+        self._rounds = 0
         self._regulariser = regulariser
         self._observe = observe
         self._count = count
@@ -232,6 +244,11 @@ class Scheduled:
             self.last_problem = problem
         log_betas = plan.schedule.log_betas[first:last]
         if own_log_betas is not None:  # The schedule's are then factors on these.
+            if self._rounds < len(self._round_log_betas):
+                own_log_betas = self._round_log_betas[self._rounds].to(own_log_betas)
+            else:
+                self._round_log_betas.append(own_log_betas)
+            self._rounds += 1
             log_betas = log_betas + with_data_penalty(own_log_betas, plan.beta)
         schedule = Schedule(plan.schedule.tau[first:last], plan.schedule.alpha[first:last], log_betas)
         return Round(problem, schedule, problem.penalty.relaxation)

@@ -23,6 +23,7 @@ from nbadmm_torch._layer.run import Summary, find_defaults, summarise, watching_
 from nbadmm_torch._measurement.binning import choose_binning
 from nbadmm_torch._measurement.measurement import Geometry
 from nbadmm_torch._ops.varying import VaryingPSF
+from nbadmm_torch._regularisers.general.regulariser import General
 from nbadmm_torch._regularisers.unet import STRIDE
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.settings import Settings
@@ -124,6 +125,7 @@ class Fit(NamedTuple):
     iterations: int
     converged: bool = True
     warm_start: WarmStart | None = None  # Only a rough run keeps it.
+    round_log_betas: tuple[torch.Tensor, ...] = ()  # ADMM's penalties, if the regulariser set them.
 
 
 class LayerRunner(NamedTuple):
@@ -163,6 +165,19 @@ class LayerRunner(NamedTuple):
         defaults = find_defaults(_get_layer(self.settings), self.summary, self.settings.ndim, torch.zeros(1))
         return self.unit * defaults.tau.item()
 
+    def fix_penalties(self, sample: Counts, strength: Map, device: torch.device) -> "LayerRunner":
+        """Return a runner whose runs all take ADMM's penalties from one run on `sample`, made on `device`.
+
+        The general model sets them from averages over all that it sees, and bright peaks depend on them.
+        """
+        if not isinstance(_get_layer(self.settings).regulariser, General):
+            return self
+        settings = self.settings._replace(device=device)
+        if isinstance(settings.regulariser, NBADMM):
+            settings = settings._replace(regulariser=place_on_device(settings.regulariser, device))
+        fit = self._replace(settings=settings).run(sample, strength, None)
+        return self._replace(summary=self.summary._replace(round_log_betas=fit.round_log_betas))
+
     @torch.no_grad()
     def run(self, counts: Counts, strength: Map, alpha: float | None, start: WarmStart | None = None) -> Fit:
         """Return the layer's fit to `counts`. Only these counts and their maps go to the device.
@@ -195,6 +210,7 @@ class LayerRunner(NamedTuple):
             iterations=run.iterations,
             converged=run.converged or not layer.tol,
             warm_start=run.result(scene) if self.rough else None,
+            round_log_betas=tuple(log_betas.cpu() for log_betas in run.round_log_betas),
         )
 
 

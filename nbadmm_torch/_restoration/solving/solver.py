@@ -5,10 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from nbadmm_torch._arrays.parts import Map, Window, repeat_pixels, scale_window, sum_blocks
 from nbadmm_torch._restoration.check import Diagnosis, find_missed_source, sum_residuals
-from nbadmm_torch._restoration.frame import Frame
+from nbadmm_torch._restoration.frame import SAMPLE_PIXELS, Frame
 from nbadmm_torch._restoration.noise.calibration import Calibration
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.pixels.unresolved import hide_unresolved_points
@@ -64,6 +65,16 @@ class Solver(NamedTuple):
         counts = self.calibration.to_counts([view.part(patch) for view in views], settings.dtype)
         return search_strength(self.runner._replace(settings=settings), _counts_for_layer(counts, settings))
 
+    def prepare_for_tiles(self, views: Sequence[Frame], tile_pixels: int) -> "Solver":
+        """Return a solver whose tiles, of `tile_pixels` each, share the penalties of a run on a sample."""
+        image = views[0].image
+        if image.ndim == 3 and image.size > SAMPLE_PIXELS:  # Its sample has no adjacent planes to deconvolve.
+            return self
+        samples = [view.load_sample() for view in views]
+        counts = _counts_for_layer(self.calibration.to_counts(samples, self.settings.dtype), self.settings)
+        device = self.settings.device if samples[0].image.size <= tile_pixels else torch.device("cpu")
+        return self._replace(runner=self.runner.fix_penalties(counts, self._strength(samples[0]), device))
+
     def restore(
         self, views: Sequence[Frame], kept: Window, progress: ProgressCallback = lambda _: None
     ) -> Piece:
@@ -71,8 +82,7 @@ class Solver(NamedTuple):
         settings = self.settings
         views = [view.load() for view in views]
         counts = self.calibration.to_counts(views, settings.dtype)
-        strength = views[0].tau / (self.reference_tau * views[0].mean_exposure)
-        fit_counts = partial(self._fit, strength, views[0].alpha)
+        fit_counts = partial(self._fit, self._strength(views[0]), views[0].alpha)
         fit = fit_counts(counts, 1.0)
 
         scenes = [fit.scene]
@@ -92,6 +102,10 @@ class Solver(NamedTuple):
             fitted=np.stack(fitted, dtype=settings.dtype),
             diagnosis=self._diagnose(counts, fit, kept),
         )
+
+    def _strength(self, frame: Frame) -> Map:
+        """Return the frame's τ as a factor on the layer's default."""
+        return frame.tau / (self.reference_tau * frame.mean_exposure)
 
     def _fit(self, strength: Map, alpha: float | None, counts: Counts, tau_factor: float) -> Fit:
         """Return the layer's fit, in which the points that were hidden from the layer keep their counts."""

@@ -42,6 +42,8 @@ def restore_frame(solver: Solver, views: Sequence[Frame], progress: ProgressCall
     if sides is None:
         return solver.restore(views, tuple(slice(0, size) for size in image.shape), progress)
     tiling = Tiling(image.shape, sides, overlaps, settings.boundary == "periodic", tile_alignment(settings))
+    if len(tiling.tiles) > 1:
+        solver = solver.prepare_for_tiles(views, math.prod(map(len, tiling.tiles[tiling.middle].read)))
     if is_lazy(image) or _has_dask_scheduler():
         return _restore_on_dask(solver, views, tiling)
     return _restore_in_turn(solver, views, tiling, progress)
