@@ -3,9 +3,9 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -13,10 +13,16 @@ from torch import Tensor
 
 Values: TypeAlias = Tensor | np.ndarray | float
 Boundary: TypeAlias = Literal["open", "periodic"]
-Backend: TypeAlias = Literal["auto", "torch", "fused"]
+Backend: TypeAlias = Literal["auto", "torch", "fused", "compiled"]
 
 _NUMBER = (int, float)  # A union would stop the compiler of torch 2.6.
 _TRUSTING = ContextVar("trusting", default=False)
+_WAITING: ContextVar[list["_Check"] | None] = ContextVar("waiting", default=None)
+
+
+class _Check(NamedTuple):
+    values: Tensor
+    judge: Callable[[list[float]], None]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -49,17 +55,34 @@ def like(reference: Tensor, value: Any, name: str) -> Tensor:
     return as_tensor(value, name).to(reference)
 
 
+def widest_float(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 on a device that lacks it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def operands(**named: Any) -> list[Tensor]:
-    """The arguments of an elementwise operation, on one device, in one precision, able to broadcast."""
+    """The arguments of an elementwise operation, on one device, in one precision, able to broadcast.
+
+    Arrays and numbers go to the device of the tensors. As in torch, an argument without axes decides
+    neither the device nor the precision, unless no other can.
+    """
     given = {name: as_float(v, name) for name, v in named.items() if not isinstance(v, _NUMBER)}
-    shaped = [t for t in given.values() if t.ndim] or list(given.values()) or [torch.zeros(())]
-    reference = ([t for t in shaped if t.dtype == torch.float64] or shaped)[0]
+    shaped = _with_axes(list(given.values())) or [torch.zeros(())]
+    placed = _with_axes([value for value in named.values() if isinstance(value, Tensor)]) or shaped
+    device = ([tensor for tensor in placed if tensor.device.type != "cpu"] or placed)[0].device
+    is_double = any(tensor.dtype == torch.float64 for tensor in shaped)
+    reference = torch.empty((), dtype=widest_float(device) if is_double else shaped[0].dtype, device=device)
     tensors = [like(reference, given.get(name, value), name) for name, value in named.items()]
     for sizes in _aligned(*(tensor.shape for tensor in tensors)):
         if any(size not in (1, max(sizes), 0) for size in sizes) or (0 in sizes and max(sizes) > 1):
             shapes = ", ".join(f"{name} {tuple(t.shape)}" for name, t in zip(named, tensors, strict=True))
             raise ValueError(f"shapes do not broadcast: {shapes}")
     return tensors
+
+
+def _with_axes(tensors: list[Tensor]) -> list[Tensor]:
+    """Return the tensors that have axes, or all of them if none has."""
+    return [tensor for tensor in tensors if tensor.ndim] or tensors
 
 
 def check_fits(name: str, shape: tuple[int, ...], target: tuple[int, ...]) -> None:
@@ -94,7 +117,7 @@ def check_boundary(boundary: str) -> None:
 
 
 def check_backend(backend: str) -> None:
-    check_choice(backend, "backend", ("auto", "torch", "fused"))
+    check_choice(backend, "backend", ("auto", "torch", "fused", "compiled"))
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
@@ -128,20 +151,76 @@ def trusting_values() -> Iterator[None]:
         _TRUSTING.reset(token)
 
 
-def check_range(values: Tensor, name: str, expected: str, low: float, high: float) -> None:
-    """Require `low <= values <= high`, which NaN fails.
+@contextlib.contextmanager
+def reading_once() -> Iterator[None]:
+    """Within this block, checks on values that lie on an accelerator wait, and are read together at its end.
 
-    This reads two numbers back from the device. Tensors that hold no values (meta, fake, or being
-    traced by a compiler) cannot be checked and pass.
+    Each read makes the host wait for the device. Values on the CPU cost nothing to read, and are checked at
+    once. If the block raises, a failed check is raised instead, since it is the likelier cause.
     """
-    if torch.compiler.is_compiling() or _TRUSTING.get():
+    if torch.compiler.is_compiling() or _WAITING.get() is not None:  # An outer block reads for this one.
+        yield
         return
-    values = _unwrapped(values.detach())
-    if not _holds_values(values):
+    waiting: list[_Check] = []
+    token = _WAITING.set(waiting)
+    try:
+        yield
+    except Exception:
+        _read_and_judge(waiting)
+        raise
+    else:
+        _read_and_judge(waiting)
+    finally:
+        _WAITING.reset(token)
+
+
+def check_values(values: Tensor, judge: Callable[[list[float]], None]) -> None:
+    """Call `judge`, which may raise or warn, with a few `values` as a flat list.
+
+    That takes a read from the device, which `reading_once` may put off. Tensors that hold no values (meta,
+    fake, or being traced by a compiler) cannot be checked and pass.
+    """
+    if not _can_check(values):
         return
-    for found in map(float, torch.stack(torch.aminmax(values)).cpu()):
-        if not low <= found <= high:
-            raise ValueError(f"{name} must be {expected}, found {found:g}")
+    check = _Check(_unwrapped(values.detach()).flatten(), judge)
+    waiting = _WAITING.get()
+    if waiting is None or _is_on_host(values):
+        _read_and_judge([check])
+    else:
+        waiting.append(check)
+
+
+def check_range(values: Tensor, name: str, expected: str, low: float, high: float) -> None:
+    """Require `low <= values <= high`, which NaN fails. It reads two numbers, as `check_values` does."""
+    if not _can_check(values):
+        return
+
+    def judge(extremes: list[float]) -> None:
+        for found in extremes:
+            if not low <= found <= high:
+                raise ValueError(f"{name} must be {expected}, found {found:g}")
+
+    check_values(torch.stack(torch.aminmax(_unwrapped(values.detach()))), judge)
+
+
+def _can_check(values: Tensor) -> bool:
+    return not (torch.compiler.is_compiling() or _TRUSTING.get()) and _holds_values(
+        _unwrapped(values.detach())
+    )
+
+
+def _is_on_host(values: Tensor) -> bool:
+    return values.device.type == "cpu"
+
+
+def _read_and_judge(checks: list[_Check]) -> None:
+    """Judge the checks in their order, after one read from each device."""
+    read = {}
+    for device in {check.values.device for check in checks}:
+        values = torch.cat([check.values for check in checks if check.values.device == device])
+        read[device] = iter(values.tolist())
+    for check in checks:
+        check.judge([next(read[check.values.device]) for _ in range(len(check.values))])
 
 
 def _unwrapped(values: Tensor) -> Tensor:

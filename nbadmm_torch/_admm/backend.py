@@ -1,5 +1,7 @@
-"""Choosing between the fused kernels and plain PyTorch."""
+"""Choosing between the CPU kernels, the compiled updates and plain PyTorch."""
 
+import functools
+import importlib.util
 import warnings
 from typing import Any
 
@@ -7,10 +9,13 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._admm.problem import Problem
+from nbadmm_torch._compiled import compiler
+from nbadmm_torch._compiled import updates as compiled_updates
 from nbadmm_torch._ops import updates as plain_updates
 from nbadmm_torch._ops.eager import is_compiled, is_eager
 
-Updates = Any  # A module or an object with the `data`, `prior`, `linear` and `filtered` of `_ops.updates`.
+# A module or an object with the `data`, `prior`, `linear`, `filtered` and `fused` of `_ops.updates`.
+Updates = Any
 _compiles: dict[tuple[torch.dtype, bool, bool], bool] = {}  # By the arguments of `_kernels_compile`.
 
 
@@ -25,6 +30,9 @@ def updates_for(
     tensors, device = [*problem.tensors(), *others], problem.counts.device
     if backend == "fused" and device.type != "cpu":
         raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
+    if backend == "compiled" or (backend == "auto" and device.type == "cuda"):
+        usable = is_eager(*tensors) and device.type != "meta" and not compiler.has_failed()
+        return compiled_updates if usable and (backend == "compiled" or _has_triton()) else plain_updates
     compiled = is_compiled(*tensors)
     if backend == "torch" or device.type != "cpu" or not (compiled or is_eager(*tensors)):
         return plain_updates
@@ -38,6 +46,11 @@ def updates_for(
     if compiled or recording or not problem.model.is_local:
         return Recorded()
     return InPlace(problem.counts, (problem.counts.shape[0], *problem.grid.shape))
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
 
 
 def _kernels_compile(dtype: torch.dtype, backward: bool, general: bool) -> bool:

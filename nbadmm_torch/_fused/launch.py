@@ -23,6 +23,7 @@ from nbadmm_torch._fused import prior as prior_kernels
 from nbadmm_torch._fused import spectra
 from nbadmm_torch._fused.lanes import WIDTH
 from nbadmm_torch._fused.stencil import settle, spill_for
+from nbadmm_torch._ops.blur import transfer_gradient
 from nbadmm_torch._ops.grid import Grid
 
 Tensors = Sequence[Tensor]
@@ -109,21 +110,9 @@ def linear_backward(
     arrays = _slices(image, options), _slices(d_prior, options)
     linear_kernels.backward(*arrays, _weights(options, arrays[0]), d_parameters.numpy())
     if needed[2]:  # A change δ of A changes the loss by ⟨d_blurred − Aλ, δf⟩ + ⟨data_target − Af, δλ⟩.
-        d_otf = _otf_gradient(gradients[0] - d_data, image, otf)
-        d_otf += _otf_gradient(data_target - blurred, d_prior, otf) / blurs
+        d_otf = transfer_gradient(gradients[0] - d_data, image, otf)
+        d_otf += transfer_gradient(data_target - blurred, d_prior, otf) / blurs
     return [d_data, d_prior, d_otf, otf[:0], d_parameters.sum(0)]
-
-
-def _otf_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
-    """That of ⟨weight, A·image⟩."""
-    axes = tuple(range(1 - image.ndim, 0))
-    spectrum = torch.fft.rfftn(image, dim=axes).conj_physical_()
-    product = torch.fft.rfftn(weight, dim=axes).mul_(
-        spectrum[:, None] if weight.ndim > image.ndim else spectrum
-    )
-    gradient = product.sum_to_size(otf.shape) / image[0].numel()
-    gradient[..., 1 : (image.shape[-1] + 1) // 2] *= 2  # These columns stand for their negatives too.
-    return gradient
 
 
 def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:

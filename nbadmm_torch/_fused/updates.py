@@ -15,6 +15,8 @@ from nbadmm_torch._ops.updates import Stencil
 class Recorded:
     """For training and for `torch.compile`: each update is one operation, with a fused backward pass."""
 
+    fused = staticmethod(plain.fused)
+
     def data(self, *inputs: Tensor | None, relaxation: float) -> Tensors:
         return self._run("data", _without_none(inputs), Options((1.0,), False, float(relaxation)))
 

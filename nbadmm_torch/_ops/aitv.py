@@ -1,5 +1,7 @@
 """Weighted anisotropic minus isotropic total variation, and its proximal map."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -20,9 +22,8 @@ def aitv(image: Values, alpha: Values, *, ndim: int = 2, boundary: Boundary = "o
     checks.check_image(image, "image", ndim)
     checks.check_finite(image, "image")
     checks.check_boundary(boundary)
-    gradient = differences(image, (1.0,) * ndim)
-    if boundary == "open":
-        gradient = gradient * inside_frame(image, ndim)
+    parts = differences(image, (1.0,) * ndim)
+    gradient = torch.stack(inside_frame(parts) if boundary == "open" else parts)
     space = tuple(range(-ndim, 0))
     anisotropic, alpha = gradient.abs().sum(0).sum(space), checks.like(image, alpha, "alpha")
     if alpha.ndim == image.ndim and alpha.shape[-ndim:].numel() == 1:
@@ -53,20 +54,55 @@ def aitv_prox(x: Values, alpha: Values, lam: Values, dim: int = -1) -> Tensor:
     checks.check_finite(x, "x")
     checks.check_alpha(alpha)
     checks.check_nonnegative(lam, "lam")
-    return x - aitv_residual(x, alpha, lam, dim)
+    return x - aitv_residuals([x], alpha, lam, dim)[0]
 
 
-def aitv_residual(x: Tensor, alpha: Tensor, lam: Tensor, dim: int) -> Tensor:
-    """What `aitv_prox` takes from x, without checks. `dim` counts from the end."""
-    excess = x.abs() - lam
-    soft, (top, leader) = excess.relu(), excess.max(dim, keepdim=True)
+def aitv_residuals(
+    parts: Sequence[Tensor], alpha: Tensor, lam: Tensor, dim: int | None = None
+) -> list[Tensor]:
+    """Return what `aitv_prox` takes from each part of some vectors, without checks.
+
+    Each part is one component of the vectors. Given a `dim`, which counts from the end, there is one part,
+    with all components along that axis.
+    """
+    excesses = [part.abs() - lam for part in parts]
+    softs = [excess.relu() for excess in excesses]
+    top, leaders = _largest(excesses, dim)
     # Components above lam are soft-thresholded, then lengthened by alpha·lam. If there is none, the
     # largest alone may survive the lower threshold (1 − alpha)·lam.
     length = (top + alpha * lam).clamp(torch.zeros_like(lam), alpha * lam)
     # Relative to the largest component, squares neither overflow nor underflow.
-    direction = (soft / torch.threshold(top, torch.finfo(x.dtype).tiny * 1e6, 1.0)).scatter(dim, leader, 1.0)
-    factor = length * direction.square().sum(dim, keepdim=True).rsqrt()
-    return torch.addcmul(x, x.detach().sign(), torch.addcmul(soft, factor, direction), value=-1)
+    unit = torch.threshold(top, torch.finfo(top.dtype).tiny * 1e6, 1.0)
+    directions = [torch.where(leads, 1.0, soft / unit) for leads, soft in zip(leaders, softs, strict=True)]
+    squares = sum_of_squares(directions)
+    factor = length * (squares if dim is None else squares.sum(dim, keepdim=True)).rsqrt()
+    return [
+        torch.addcmul(part, part.detach().sign(), torch.addcmul(soft, factor, direction), value=-1)
+        for part, soft, direction in zip(parts, softs, directions, strict=True)
+    ]
+
+
+def _largest(parts: Sequence[Tensor], dim: int | None) -> tuple[Tensor, list[Tensor]]:
+    """Return the largest component of each vector, and for each part where it is the first to reach that."""
+    if dim is not None:
+        top, leader = parts[0].max(dim, keepdim=True)
+        components = torch.arange(parts[0].shape[dim], device=top.device).view(-1, *[1] * (-1 - dim))
+        return top, [components == leader]
+    top = parts[0]
+    leaders: list[Tensor] = []
+    for part in parts[1:]:
+        wins = part > top
+        top = torch.where(wins, part, top)
+        leaders = [leads & ~wins for leads in leaders] if leaders else [~wins]
+        leaders.append(wins)
+    return top, leaders
+
+
+def sum_of_squares(parts: Sequence[Tensor]) -> Tensor:
+    total = parts[0].square()
+    for part in parts[1:]:
+        total = torch.addcmul(total, part, part)
+    return total
 
 
 def _direction(x: Tensor, dim: int) -> Tensor:
@@ -77,28 +113,32 @@ def _direction(x: Tensor, dim: int) -> Tensor:
     return x * torch.where(flat, 1, x.square().sum(dim, keepdim=True)).rsqrt()
 
 
-def differences(image: Tensor, weights: tuple[float, ...]) -> Tensor:
-    """D: weighted periodic forward differences along the last axes, stacked on a new first axis."""
-    ahead = torch.stack([image.roll(-1, axis) for axis in range(-len(weights), 0)])
-    return _weighted(ahead - image, weights)
+def differences(image: Tensor, weights: tuple[float, ...]) -> list[Tensor]:
+    """Return D·image: the weighted periodic forward differences along each of the last axes.
+
+    They stay apart, since a compiler fuses only operations whose results have one shape.
+    """
+    axes = range(-len(weights), 0)
+    return [
+        _weighted(image.roll(-1, axis) - image, weight) for axis, weight in zip(axes, weights, strict=True)
+    ]
 
 
-def differences_adjoint(field: Tensor, weights: tuple[float, ...]) -> Tensor:
-    """Dᵀ, the negative divergence."""
-    parts = _weighted(field, weights).unbind()
-    terms = [part.roll(1, axis) - part for axis, part in enumerate(parts, -len(weights))]
+def differences_adjoint(parts: Sequence[Tensor], weights: tuple[float, ...]) -> Tensor:
+    """Return Dᵀ·parts, the negative divergence."""
+    weighted = [_weighted(part, weight) for part, weight in zip(parts, weights, strict=True)]
+    terms = [part.roll(1, axis) - part for axis, part in enumerate(weighted, -len(weights))]
     return sum(terms[1:], terms[0])
 
 
-def _weighted(field: Tensor, weights: tuple[float, ...]) -> Tensor:
-    if all(w == 1 for w in weights):
-        return field
-    return field * torch.stack([field.new_full((1,) * (field.ndim - 1), w) for w in weights])
+def _weighted(part: Tensor, weight: float) -> Tensor:
+    return part if weight == 1 else part * weight
 
 
-def inside_frame(image: Tensor, ndim: int) -> Tensor:
-    """Which of `differences(image)` do not wrap around, in a shape that broadcasts against them."""
-    space = image.shape[-ndim:]
-    axes = [torch.arange(size, device=image.device) < size - 1 for size in space]
-    masks = torch.stack(torch.meshgrid(axes, indexing="ij"))
-    return masks.reshape(ndim, *(1,) * (image.ndim - ndim), *space)
+def inside_frame(parts: Sequence[Tensor]) -> list[Tensor]:
+    """Return the parts of `differences`, with zeros where they wrap around."""
+    results = []
+    for axis, part in enumerate(parts, -len(parts)):
+        inside = torch.arange(part.shape[axis], device=part.device) < part.shape[axis] - 1
+        results.append(part * inside.view(-1, *[1] * (-1 - axis)))
+    return results

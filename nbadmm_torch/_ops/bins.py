@@ -9,9 +9,12 @@ def block_means(images: Tensor, n: int, ndim: int | None = None) -> Tensor:
     if n == 1:
         return images
     ndim = ndim or images.ndim - 1
-    pool = functional.avg_pool2d if ndim == 2 else functional.avg_pool3d
-    means = pool(images.reshape(-1, 1, *images.shape[-ndim:]), n)
-    return means.view(*images.shape[:-ndim], *means.shape[2:])
+    means = functional.avg_pool2d(images.reshape(-1, 1, *images.shape[-2:]), n)
+    means = means.view(*images.shape[:-2], *means.shape[2:])
+    if ndim == 3:  # On a GPU, the backward pass of `avg_pool3d` has no deterministic form.
+        depth = means.shape[-3] // n
+        means = means.narrow(-3, 0, depth * n).unflatten(-3, (depth, n)).mean(-3)
+    return means
 
 
 def repeated(images: Tensor, n: int, ndim: int | None = None) -> Tensor:

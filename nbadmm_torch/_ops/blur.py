@@ -114,3 +114,17 @@ def transfer(psf: Tensor, grid: Grid) -> Tensor:
         shape[axis] = size
         psf = psf.new_zeros(shape).index_add(axis, index, psf)
     return torch.fft.rfftn(psf, dim=grid.axes)
+
+
+def transfer_gradient(weight: Tensor, image: Tensor, otf: Tensor) -> Tensor:
+    """Return the gradient of ⟨weight, A·image⟩ with respect to `otf`, the half spectrum of the blur A.
+
+    `image` is (batch, *grid). `weight` and `otf` may have a second axis for several blurs.
+    """
+    axes = tuple(range(1 - image.ndim, 0))
+    spectrum = torch.fft.rfftn(image, dim=axes).conj()
+    if weight.ndim > image.ndim:
+        spectrum = spectrum[:, None]
+    gradient = (torch.fft.rfftn(weight, dim=axes) * spectrum).sum_to_size(otf.shape) / image[0].numel()
+    gradient[..., 1 : (image.shape[-1] + 1) // 2] *= 2  # These columns stand for their negatives too.
+    return gradient

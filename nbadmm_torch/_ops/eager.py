@@ -34,6 +34,14 @@ def is_compiled(*tensors: Tensor) -> bool:
         return False
 
 
+def is_observed() -> bool:
+    """Whether a dispatch mode, such as a counter of operations, is at work. The compiler refuses one."""
+    try:
+        return torch._C._len_torch_dispatch_stack() > 0
+    except AttributeError:
+        return False
+
+
 def _untransformed(tensors: tuple[Tensor, ...]) -> bool:
     return (
         not torch._C._are_functorch_transforms_active()

@@ -25,7 +25,7 @@ def nb_nll(mean: Values, counts: Values, r: Values) -> Tensor:
     mean, counts, r = checks.operands(mean=mean, counts=counts, r=r)
     checks.check_nonnegative(counts, "counts")
     checks.check_r(r)
-    wide = mean.dtype if mean.device.type == "mps" else torch.float64
+    wide = checks.widest_float(mean.device)
     mu, g, phi = _without_round_off(mean).to(wide), counts.to(wide), r.to(wide).reciprocal()
     log_mu = torch.where((mu == 0) & (g == 0), 1, mu).log()
     nll = torch.lgamma(g + 1) - g * log_mu + (1 + phi * g) * _log1p_over(mu, phi) - _log_rising(g, phi)

@@ -13,16 +13,25 @@ dual and from the constrained quantity. The fixed points are the same.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nbadmm_torch._ops.aitv import aitv_residual, differences, differences_adjoint, inside_frame
+from nbadmm_torch._ops.aitv import (
+    aitv_residuals,
+    differences,
+    differences_adjoint,
+    inside_frame,
+    sum_of_squares,
+)
 from nbadmm_torch._ops.eager import is_eager
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.nb_prox import cubic_root
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Stencil(NamedTuple):
@@ -77,14 +86,20 @@ def prior(
     lam, alpha, edge_rescale, nonnegativity_rescale, edge_weight, nonnegativity_weight = _columns(
         parameters, image
     )
-    u = differences(image, stencil.weights) + edge_dual
-    penalised = u if anchor is None else u - anchor
-    penalised = penalised * inside_frame(image, len(stencil.weights)) if stencil.open else penalised
+    duals = edge_dual.unbind()
+    u = [slope + dual for slope, dual in zip(differences(image, stencil.weights), duals, strict=True)]
+    penalised = u if anchor is None else [part - aim for part, aim in zip(u, anchor.unbind(), strict=True)]
+    penalised = inside_frame(penalised) if stencil.open else penalised
     if knee is None:
-        residual = aitv_residual(penalised, alpha, lam * tau, -u.ndim)
+        residuals = aitv_residuals(penalised, alpha, lam * tau)
     else:
-        residual = _huber_residual(penalised, lam * tau, knee)
-    edges, edge_dual = _target_and_dual(u, residual, edge_dual, edge_rescale, relaxation)
+        residuals = _huber_residuals(penalised, lam * tau, knee)
+    by_axis = [
+        _target_and_dual(part, residual, dual, edge_rescale, relaxation)
+        for part, residual, dual in zip(u, residuals, duals, strict=True)
+    ]
+    edges = [edge for edge, _ in by_axis]
+    edge_dual = torch.stack([dual for _, dual in by_axis])
 
     p = image + nonnegativity_dual
     deficit = functional.hardtanh(p, -math.inf, 0.0)  # min(p, 0), with the derivative from the right.
@@ -107,23 +122,71 @@ def linear(
 
     If `otf` and `data_target` have a second axis for several blurs, Aᵀ takes the mean over it.
     """
-    edge_weight, nonnegativity_weight = _columns(parameters, prior_target)
+    if otf is not None:
+        return solve_by_fft(solve_spectra, data_target, prior_target, otf, laplacian, parameters)
     shape, axes = prior_target.shape[1:], tuple(range(-len(stencil.weights), 0))
-    if otf is None:
-        gain = torch.addcmul(1 + nonnegativity_weight, edge_weight, laplacian).reciprocal()
-        image = torch.fft.irfftn(torch.fft.rfftn(data_target + prior_target, dim=axes) * gain, shape, axes)
-        return image, image
-    damping = torch.addcmul(nonnegativity_weight, edge_weight, laplacian)
-    v, q = torch.fft.rfftn(data_target, dim=axes), torch.fft.rfftn(prior_target, dim=axes)
-    if v.ndim > q.ndim:
-        power = (otf.real.square() + otf.imag.square()).mean(1)
-        spectrum = ((otf.conj() * v).mean(1) + q) * (damping + power).reciprocal()
-        blurred = otf * spectrum[:, None]
-    else:
-        gain = damping.addcmul(otf.real, otf.real).addcmul(otf.imag, otf.imag).reciprocal()
-        spectrum = (otf.conj() * v + q) * gain
-        blurred = otf * spectrum
-    return torch.fft.irfftn(blurred, shape, axes), torch.fft.irfftn(spectrum, shape, axes)
+    spectrum = torch.fft.rfftn(data_target + prior_target, dim=axes)
+    edge_weight, nonnegativity_weight = _columns(parameters, spectrum)
+    gain = torch.addcmul(1 + nonnegativity_weight, edge_weight, laplacian).reciprocal()
+    image = torch.fft.irfftn(spectrum * gain, shape, axes)
+    return image, image
+
+
+def solve_by_fft(
+    solve: Callable[..., tuple[Tensor, Tensor]],
+    data_target: Tensor,
+    prior_target: Tensor,
+    otf: Tensor,
+    laplacian: Tensor,
+    parameters: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return Af and f under a blur. `solve` is `solve_spectra`, or a compiled form of it."""
+    shape = prior_target.shape[1:]
+    axes = tuple(range(-len(shape), 0))
+    targets = [torch.view_as_real(torch.fft.rfftn(x, dim=axes)) for x in (data_target, prior_target)]
+    spectra = solve(*targets, torch.view_as_real(otf), laplacian, parameters)
+    blurred, image = (torch.fft.irfftn(torch.view_as_complex(x), shape, axes) for x in spectra)
+    return blurred, image
+
+
+def solve_spectra(
+    data: Tensor, prior: Tensor, otf: Tensor, laplacian: Tensor, parameters: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the spectra of Af and f, from those of the targets.
+
+    Each has its real and imaginary parts on a last axis, since the compiler fuses no complex operations.
+    """
+    several_blurs = data.ndim > prior.ndim
+    otf_real, otf_imag = otf.unbind(-1)
+    data_real, data_imag = data.unbind(-1)
+    prior_real, prior_imag = prior.unbind(-1)
+    edge_weight, nonnegativity_weight = _columns(parameters, prior_real)
+
+    power = torch.addcmul(otf_real.square(), otf_imag, otf_imag)
+    real = torch.addcmul(otf_real * data_real, otf_imag, data_imag)  # The parts of Aᵀ data_target.
+    imag = torch.addcmul(otf_real * data_imag, otf_imag, data_real, value=-1)
+    if several_blurs:
+        power, real, imag = (x.mean(1) for x in (power, real, imag))
+    curvature = torch.addcmul(nonnegativity_weight, edge_weight, laplacian) + power
+    real = (real + prior_real) / curvature
+    imag = (imag + prior_imag) / curvature
+    image = torch.stack([real, imag], -1)
+
+    if several_blurs:
+        real, imag = real[:, None], imag[:, None]
+    blurred_real = torch.addcmul(otf_real * real, otf_imag, imag, value=-1)
+    blurred_imag = torch.addcmul(otf_real * imag, otf_imag, real)
+    return torch.stack([blurred_real, blurred_imag], -1), image
+
+
+def fused(function: Function) -> Function:
+    """Return `function` in this backend's quickest form. Only the compiled backend changes it.
+
+    It must be pure: defined once, at the top of a module, and with no tensors but its arguments, which it
+    leaves as they are. Those are tensors, constants, or tuples of them, and each new constant compiles it
+    again. It returns a tensor of floats, or a tuple of them.
+    """
+    return function
 
 
 def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
@@ -152,10 +215,16 @@ def _target_and_dual(
     return torch.addcmul(u, 1 + rescale, residual, value=-1), rescale * residual
 
 
-def _huber_residual(u: Tensor, lam: Tensor, knee: Tensor) -> Tensor:
-    length = (u.square().sum(0) + torch.finfo(u.dtype).tiny ** 0.5).sqrt()
-    return u * (lam / torch.maximum(length, lam + knee))
+def _huber_residuals(u: list[Tensor], lam: Tensor, knee: Tensor) -> list[Tensor]:
+    length = (sum_of_squares(u) + torch.finfo(lam.dtype).tiny ** 0.5).sqrt()
+    factor = lam / torch.maximum(length, lam + knee)
+    return [part * factor for part in u]
 
 
 def _columns(parameters: Tensor, image: Tensor) -> tuple[Tensor, ...]:
-    return parameters.reshape(*parameters.shape, *(1,) * (image.ndim - 1)).unbind(1)
+    """Return each column of `parameters`, shaped to broadcast against `image`."""
+    columns = parameters.reshape(*parameters.shape, *(1,) * (image.ndim - 1)).unbind(1)
+    if torch.compiler.is_dynamo_compiling():
+        # It costs nothing there. Gradients then add up by pixel, and one kernel sums them all at the end.
+        return tuple(column.expand_as(image) for column in columns)
+    return columns

@@ -1,6 +1,7 @@
 """A blur that changes across the field, or with depth."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ class VaryingPSF:
         weights: A non-negative map for each, which broadcasts against the scene. They usually sum to 1 at
             every pixel. Another sum scales the light there, as an exposure does.
 
+    Arrays and numbers take the device and the precision of the first tensor among the arguments.
+
     >>> ramp = torch.linspace(0, 1, 64)
     >>> psf = VaryingPSF([torch.eye(3), torch.ones(3, 3)], [1 - ramp, ramp])
     >>> psf.psfs.shape, psf.weights.shape
@@ -26,7 +29,10 @@ class VaryingPSF:
     """
 
     def __init__(self, psfs: Values | Sequence[Values], weights: Values | Sequence[Values]) -> None:
-        self.psfs, self.weights = _stacked(psfs, "psfs"), _stacked(weights, "weights")
+        tensors = [part for part in (*_parts(psfs), *_parts(weights)) if isinstance(part, Tensor)]
+        reference = tensors[0] if tensors else None
+        self.psfs = _stacked(psfs, "psfs", reference)
+        self.weights = _stacked(weights, "weights", reference)
         if self.psfs.ndim < 3 or self.psfs.numel() == 0:
             raise ValueError(f"psfs must be a stack of PSFs with 2 or 3 axes, got {tuple(self.psfs.shape)}")
         if self.weights.shape[:1] != self.psfs.shape[:1]:
@@ -41,10 +47,20 @@ class VaryingPSF:
         return f"VaryingPSF(psfs={tuple(self.psfs.shape)}, weights={tuple(self.weights.shape)})"
 
 
-def _stacked(values: Values | Sequence[Values], name: str) -> Tensor:
+def _parts(values: Values | Sequence[Values]) -> Sequence[Any]:
+    return values if isinstance(values, (list, tuple)) else [values]
+
+
+def _as_float(value: Any, name: str, reference: Tensor | None) -> Tensor:
+    if reference is None or isinstance(value, Tensor):
+        return checks.as_float(value, name)
+    return checks.like(checks.as_float(reference, name), value, name)
+
+
+def _stacked(values: Values | Sequence[Values], name: str, reference: Tensor | None) -> Tensor:
     if not isinstance(values, (list, tuple)) or not values:
-        return checks.as_float(values, name)
-    parts = [checks.as_float(value, name) for value in values]
+        return _as_float(values, name, reference)
+    parts = [_as_float(value, name, reference) for value in values]
     try:
         return torch.stack(torch.broadcast_tensors(*parts) if name == "weights" else parts)
     except RuntimeError as error:
