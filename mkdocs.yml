@@ -21,6 +21,7 @@ nav:
       - measurements.md
       - regularisers.md
       - model-card.md
+      - devices.md
       - deepinv.md
   - Restoring:
       - restoring.md

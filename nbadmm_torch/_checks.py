@@ -60,6 +60,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return the tensor on that device, in float32 if it is in a precision that the device lacks."""
+    return tensor.to(device, widest_float(device) if tensor.dtype == torch.float64 else tensor.dtype)
+
+
 def operands(**named: Any) -> list[Tensor]:
     """The arguments of an elementwise operation, on one device, in one precision, able to broadcast.
 

@@ -252,8 +252,10 @@ def _hold_noise(module: Any, r: float | Tensor, gain: float | Tensor, normalize:
     for name, value in (("r", r), ("gain", gain)):
         if isinstance(value, torch.nn.Parameter):
             module.register_parameter(name, value)
-        else:
+        elif isinstance(value, Tensor):
             module.register_buffer(name, checks.as_float(value, name))
+        else:  # In float64, the module could not move to a device that lacks it.
+            module.register_buffer(name, checks.as_tensor(value, name).to(torch.get_default_dtype()))
     checks.check_r(module.r)
     checks.check_positive(module.gain, "gain")
     module.normalize = normalize

@@ -55,7 +55,8 @@ class _Call:
 
     def evaluate(self, *tensors: Tensor) -> Any:
         arguments, options = _put_tensors(self.template, tensors)
-        return self.function(*arguments, **dict(options))
+        results = self.function(*arguments, **dict(options))
+        return results if isinstance(results, Tensor) else tuple(results)
 
 
 def _take_tensors(value: Any, tensors: list[Tensor]) -> Any:
@@ -135,8 +136,10 @@ def _differentiate_plainly(call: _Call, needed: tuple[bool, ...], *tensors: Tens
             x.view_as(x).requires_grad_() if need else x for x, need in zip(tensors, needed, strict=False)
         ]
         results = _as_tuple(call.evaluate(*inputs))
-    pairs = zip(results, tensors[len(needed) :], strict=True)
-    outputs, seeds = zip(*((result, seed) for result, seed in pairs if result.requires_grad), strict=True)
+    outputs = [result for result in results if result.requires_grad]
+    seeds = [
+        seed for result, seed in zip(results, tensors[len(needed) :], strict=True) if result.requires_grad
+    ]
     variables = [x for x, need in zip(inputs, needed, strict=True) if need]
     return torch.autograd.grad(outputs, variables, seeds, create_graph=create_graph, allow_unused=True)
 

@@ -433,9 +433,9 @@ class NBADMM(nn.Module):
 
     def validation(self) -> contextlib.AbstractContextManager[None]:
         """Return the block in which checks do as `validate` says. A compiler skips them anyway."""
-        if self.validate or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
             return contextlib.nullcontext()
-        return checks.trusting_values()
+        return checks.reading_once() if self.validate else checks.trusting_values()
 
     def _plan(
         self,
@@ -461,22 +461,22 @@ class NBADMM(nn.Module):
 
     def _warn_of_scaled_counts(self, measurement: Measurement) -> None:
         """Say once that fractions up to 1 are no counts: the layer would take them for almost pure noise."""
-        counts = measurement.counts
-        if (
-            self._warned_of_scale
-            or measurement.pedestal is not None
-            or not is_eager(counts)
-            or counts.is_meta
-        ):
+        if self._warned_of_scale or measurement.pedestal is not None or not is_eager(measurement.counts):
             return
+
+        def judge(numbers: list[float]) -> None:
+            peak, largest_fraction = numbers
+            if peak <= 1 and largest_fraction > 0.01:
+                self._warned_of_scale = True
+                warnings.warn(
+                    "counts lie between 0 and 1 and are not whole, as if they were scaled. The layer tells "
+                    "the noise from the number of photons, so it will smooth far too much; give the raw "
+                    "counts",
+                    stacklevel=8,
+                )
+
         counts = measurement.given_counts().detach()
-        if (counts.amax() <= 1) & (counts.frac().amax() > 0.01):
-            self._warned_of_scale = True
-            warnings.warn(
-                "counts lie between 0 and 1 and are not whole, as if they were scaled. The layer tells the "
-                "noise from the number of photons, so it will smooth far too much; give the raw counts",
-                stacklevel=5,
-            )
+        checks.check_values(torch.stack([counts.amax(), counts.frac().amax()]), judge)
 
     def _hold(self, name: str, value: Tensor | None, learned: bool = False) -> None:
         if value is None or isinstance(value, nn.Parameter):  # torch.export fails on a buffer that is None.

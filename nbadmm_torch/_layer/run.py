@@ -423,7 +423,7 @@ def watching_runs() -> Iterator[list[Run]]:
 def _warn_of_lost_flux(run: Run) -> None:
     """Without the flux step, a network or a reweighting far outside its range may add or lose light."""
     measurement = run.measurement
-    if not is_eager(run.scene) or run.scene.is_meta or not run.model.is_local:
+    if not is_eager(run.scene) or not run.model.is_local:
         return
     excess = (run.fitted() - measurement.given_counts()).view_as(measurement.counts)
     if measurement.saturated is not None:
@@ -434,7 +434,11 @@ def _warn_of_lost_flux(run: Run) -> None:
     error = measurement.mean(excess) * max(measurement.views, 1) - (light - level)
     allowed = _FLUX_TOLERANCE * light + _FLUX_SIGMAS * (light / excess[0].numel()).sqrt() + _FAINTEST_LEVEL
     ratios = torch.where(error.abs() <= allowed, 1, 1 + error / light.clamp(min=_FAINTEST_LEVEL))
-    if wrong := [ratio for ratio in ratios.tolist() if ratio != 1]:
+    checks.check_values(ratios, _judge_flux)
+
+
+def _judge_flux(ratios: list[float]) -> None:
+    if wrong := [ratio for ratio in ratios if ratio != 1]:
         warnings.warn(
             f"the result accounts for {wrong[0]:.3g} times the flux in the counts, so these are outside the "
             "layer's range; set layer.keep_flux = True, mask any spikes, and check r",

@@ -92,10 +92,24 @@ def finer_grid(grid: Grid, frame: tuple[int, ...], side: int) -> Grid:
 
 def interpolate_blocks(scene: Tensor, side: int) -> Tensor:
     """Return a scene on the `finer_grid`, from the light of each block on a periodic grid."""
-    planes = functional.pad(scene.flatten(0, -3)[:, None], (2, 2, 2, 2), mode="circular")
-    planes = functional.interpolate(planes, scale_factor=side, mode="bicubic")
-    planes = planes[:, 0, 2 * side : -2 * side, 2 * side : -2 * side]
-    return planes.relu().unflatten(0, scene.shape[:-2]) / side**2
+    offsets = (torch.arange(side, dtype=scene.dtype, device=scene.device) + 0.5) / side - 0.5
+    # This is torch's bicubic interpolation, whose own backward pass on a GPU is not deterministic.
+    for axis in (-2, -1):
+        shape = (side, *[1] * (-1 - axis))
+        finer = scene.unsqueeze(axis) * _cubic_weights(offsets).view(shape)
+        for shift in (-2, -1, 1, 2):
+            neighbours = scene.roll(-shift, axis).unsqueeze(axis)
+            finer = torch.addcmul(finer, neighbours, _cubic_weights(offsets - shift).view(shape))
+        scene = finer.flatten(axis - 1, axis)
+    return scene.relu() / side**2
+
+
+def _cubic_weights(offsets: Tensor) -> Tensor:
+    """Return Keys's kernel with a = −3/4, at these offsets in blocks."""
+    distance = offsets.abs().clamp(max=2.0)
+    near = (1.25 * distance - 2.25) * distance.square() + 1
+    far = -0.75 * (distance - 1) * (distance - 2).square()
+    return torch.where(distance < 1, near, far)
 
 
 def _bin_psf(psf: Tensor, side: int) -> Tensor:

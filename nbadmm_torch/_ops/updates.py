@@ -184,7 +184,7 @@ def fused(function: Function) -> Function:
 
     It must be pure: defined once, at the top of a module, and with no tensors but its arguments, which it
     leaves as they are. Those are tensors, constants, or tuples of them, and each new constant compiles it
-    again. It returns a tensor of floats, or a tuple of them.
+    again. It returns a tensor of floats, or a sequence of them.
     """
     return function
 

@@ -20,7 +20,8 @@ class VaryingPSF:
         weights: A non-negative map for each, which broadcasts against the scene. They usually sum to 1 at
             every pixel. Another sum scales the light there, as an exposure does.
 
-    Arrays and numbers take the device and the precision of the first tensor among the arguments.
+    Arrays and numbers take the device and the precision of the first tensor among the arguments, or else
+    torch's default precision.
 
     >>> ramp = torch.linspace(0, 1, 64)
     >>> psf = VaryingPSF([torch.eye(3), torch.ones(3, 3)], [1 - ramp, ramp])
@@ -30,7 +31,7 @@ class VaryingPSF:
 
     def __init__(self, psfs: Values | Sequence[Values], weights: Values | Sequence[Values]) -> None:
         tensors = [part for part in (*_parts(psfs), *_parts(weights)) if isinstance(part, Tensor)]
-        reference = tensors[0] if tensors else None
+        reference = tensors[0] if tensors else torch.empty((), device="cpu")
         self.psfs = _stacked(psfs, "psfs", reference)
         self.weights = _stacked(weights, "weights", reference)
         if self.psfs.ndim < 3 or self.psfs.numel() == 0:
@@ -51,13 +52,13 @@ def _parts(values: Values | Sequence[Values]) -> Sequence[Any]:
     return values if isinstance(values, (list, tuple)) else [values]
 
 
-def _as_float(value: Any, name: str, reference: Tensor | None) -> Tensor:
-    if reference is None or isinstance(value, Tensor):
+def _as_float(value: Any, name: str, reference: Tensor) -> Tensor:
+    if isinstance(value, Tensor):
         return checks.as_float(value, name)
     return checks.like(checks.as_float(reference, name), value, name)
 
 
-def _stacked(values: Values | Sequence[Values], name: str, reference: Tensor | None) -> Tensor:
+def _stacked(values: Values | Sequence[Values], name: str, reference: Tensor) -> Tensor:
     if not isinstance(values, (list, tuple)) or not values:
         return _as_float(values, name, reference)
     parts = [_as_float(value, name, reference) for value in values]

@@ -37,10 +37,19 @@ class Batch:
 
 
 @contextlib.contextmanager
-def seeded(*key: int) -> Iterator[None]:
-    """A block in which torch's global generator depends on `key` alone. It is restored afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(np.random.default_rng(key).integers(2**62)))
+def seeded(*key: int, device: torch.device | None = None) -> Iterator[None]:
+    """A block in which torch's global generators for the CPU and for `device` depend on `key` alone.
+
+    Both are restored afterwards.
+    """
+    seed = int(np.random.default_rng(key).integers(2**62))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        torch.default_generator.manual_seed(seed)
+        if device is not None and device.type not in ("cpu", "meta"):
+            module = torch.get_device_module(device)
+            stack.callback(module.set_rng_state, module.get_rng_state(device), device)
+            module.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         yield
 
 
@@ -48,17 +57,18 @@ def batch_of(
     layer: NBADMM, data: Samples, positions: Iterable[int], seed: int, *, shuffle: bool = True
 ) -> Batch:
     """The samples at `positions` of an endless stream of epochs over `data`."""
+    device = layer.log_tau.device
     samples = []
     for position in positions:
         epoch, index = divmod(position, len(data))
         if shuffle:
             index = int(np.random.default_rng([seed, 0, epoch]).permutation(len(data))[index])
-        with seeded(seed, 1, position):
+        with seeded(seed, 1, position, device=device):
             samples.append(_sample(layer, data[index]))
     if len(keys := {tuple(sorted(sample.keys() - {"hidden"})) for sample in samples}) > 1:
         raise ValueError(f"the samples of data must all have the same keys, got {sorted(keys)}")
     values: dict[str, Any] = {
-        name: _stacked([sample[name] for sample in samples], name).to(layer.log_tau.device)
+        name: checks.to_device(_stacked([sample[name] for sample in samples], name), device)
         for name in samples[0]
     }
     if _PSFS in values:
@@ -96,7 +106,9 @@ def _scene_rank(layer: NBADMM, counts: Tensor) -> int:
     """The rank of the scene that the layer makes of these counts, leading axes included."""
     if layer.operator is None:
         return counts.ndim - layer.views
-    response = layer.operator(counts.new_ones((1, *layer.operator.shape), device=layer.log_tau.device))
+    response = layer.operator(
+        checks.to_device(counts.new_ones((1, *layer.operator.shape)), layer.log_tau.device)
+    )
     return counts.ndim - (response.ndim - 1) + len(layer.operator.shape)
 
 

@@ -92,9 +92,7 @@ def fit(
             )
     if len(data) == 0 or (validation is not None and len(validation) == 0):
         raise ValueError("data and validation must not be empty")
-    rank, ranks = (
-        (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
-    )
+    rank, ranks = _find_rank()
     if batch_size % ranks:
         raise ValueError(f"batch_size={batch_size} must be a multiple of the {ranks} processes")
 
@@ -125,7 +123,8 @@ def fit(
             group["lr"] = lr * decay * group["lr_factor"]
         batch = batch_of(layer, data, range(step * batch_size + rank, (step + 1) * batch_size, ranks), seed)
         optimizer.zero_grad()
-        with seeded(seed, 2, step, rank):  # A prior may draw random numbers, as dropout does.
+        # A prior may draw random numbers, as dropout does.
+        with seeded(seed, 2, step, rank, device=layer.log_tau.device):
             batch_loss = objective.backward(model, batch)
         history.loss.append(_descend(model, optimizer, batch_loss, ranks, step))
         if rank == 0 and ((step + 1) % every == 0 or step + 1 == steps):
@@ -138,6 +137,13 @@ def fit(
         if rank == 0 and progress is not None:
             progress(history)
     return history
+
+
+def _find_rank() -> tuple[int, int]:
+    """Return this process's rank, and the number of ranks. Some builds of torch have no `distributed`."""
+    if distributed.is_available() and distributed.is_initialized():
+        return distributed.get_rank(), distributed.get_world_size()
+    return 0, 1
 
 
 def _optimizer(layer: NBADMM) -> torch.optim.Adam:

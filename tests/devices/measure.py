@@ -14,6 +14,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import nbadmm_torch as nb
 from nbadmm_torch._compiled import compiler
+from tests.devices.watching import count_operations
 
 PSF = nb.gaussian_psf(10, 2)
 
@@ -173,7 +174,9 @@ def count_planned_kernels(counts):
             raise InterruptedError
 
         if key not in planned:
-            settings = config.patch(cpu_backend="triton", force_pointwise_cat=True, _post_fusion_custom_pass=record)
+            settings = config.patch(
+                cpu_backend="triton", force_pointwise_cat=True, _post_fusion_custom_pass=record
+            )
             with settings, contextlib.suppress(torch._dynamo.exc.BackendCompilerFailed):
                 original(key, function, tensors)
         launched.append(planned[key])
@@ -187,7 +190,15 @@ def count_planned_kernels(counts):
     return forward, sum(launched) - forward
 
 
-SECTIONS = {section.__name__: section for section in (training, iteration, kernels)}
+def operations(device):
+    """Those of a general call on the torch path, counted without a device."""
+    small, large = (count_operations((side, side)) for side in (128, 2048))
+    print(
+        f"operations of a general call: {small} at 128², {large} at 2048², {large / small:.2f} times as many"
+    )
+
+
+SECTIONS = {section.__name__: section for section in (training, iteration, kernels, operations)}
 
 
 def main():

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from nbadmm_torch._admm.iteration import Variables
 from nbadmm_torch._admm.problem import Problem
+from nbadmm_torch._ops.chunks import chunk_pixels
 from nbadmm_torch._regularisers.general.features import CONDITIONS, Filters, noisy_residual
 from nbadmm_torch._regularisers.unet import (
     REACH,
@@ -58,7 +59,9 @@ def gather_evidence(
     crop = grid.crop
     scene = variables.scene()
     near, far = filters.apply(scene, grid, filters.fine, filters.middle)
-    mean, noise, residual, informative = noisy_residual(variables, problem, far, excess_variance)
+    mean, noise, residual, informative = noisy_residual(
+        variables.blurred, problem.likelihood, far, excess_variance
+    )
     (detail,) = filters.apply((scene - far).abs(), grid, filters.middle)
     (log_level,) = filters.apply((scene + noise).log(), grid, filters.wide)
     sharp, smooth = filters.apply(
@@ -112,13 +115,15 @@ class Denoiser(nn.Module):
         scene = evidence.scene
         stack = Evidence(*(x.unflatten(0, (-1, 1)) for x in evidence)) if scene.ndim == 3 else evidence
         batch, depth, height, width = stack.scene.shape
-        rows = max(_STRIP // (batch * width) // STRIDE, 32) * STRIDE
+        device = scene.device
+        thickness = max(chunk_pixels(device, _SLAB) // (batch * height * width), 1)
+        rows = max(chunk_pixels(device, _STRIP) // (batch * width) // STRIDE, 32) * STRIDE
         slabs = []
-        for slices, _ in _parts(depth, max(_SLAB // (batch * height * width), 1), 0, open):
+        for slices, _ in _parts(depth, thickness, 0, open, device):
             beside = [slices + offset for offset in (-1, 1, -2, 2)]
             beside = [at.clamp(0, depth - 1) if open else at % depth for at in beside]
             strips = []
-            for read, kept in _parts(height, rows, REACH, open):
+            for read, kept in _parts(height, rows, REACH, open, device):
                 part = Evidence(*(_selected(x, slices, read) for x in stack))
                 neighbours = [_selected(stack.scene, at, read) for at in beside]
                 strips.append(self._changes(part, neighbours, conditions, sharpness, open)[..., kept, :])
@@ -166,7 +171,9 @@ class Denoiser(nn.Module):
         return torch.stack([lit * moved, lit * level / (3 * per_step + 6 * per_noise), per_step.reciprocal()])
 
 
-def _parts(size: int, step: int, overlap: int, open: bool) -> Iterator[tuple[Tensor, slice]]:
+def _parts(
+    size: int, step: int, overlap: int, open: bool, device: torch.device
+) -> Iterator[tuple[Tensor, slice]]:
     """Yield the indices to read for each part of one axis, and which of them to keep."""
     overlap = overlap if size > step else 0
     for start in range(0, size, step):
@@ -176,11 +183,11 @@ def _parts(size: int, step: int, overlap: int, open: bool) -> Iterator[tuple[Ten
         if open:
             first = max(first, 0)
             last = min(last, size)
-        yield torch.arange(first, last) % size, slice(start - first, stop - first)
+        yield torch.arange(first, last, device=device) % size, slice(start - first, stop - first)
 
 
 def _selected(stack: Tensor, slices: Tensor, rows: Tensor) -> Tensor:
-    return stack[:, slices[:, None].to(stack.device), rows.to(stack.device)]
+    return stack[:, slices[:, None], rows]
 
 
 def _signed_log(x: Tensor) -> Tensor:

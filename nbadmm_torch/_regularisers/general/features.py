@@ -12,8 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nbadmm_torch._admm.backend import Updates
 from nbadmm_torch._admm.iteration import Variables
-from nbadmm_torch._admm.problem import Problem
+from nbadmm_torch._admm.problem import Likelihood, Problem
+from nbadmm_torch._ops.updates import Stencil
 
 FEATURES = 22
 CONDITIONS = 7
@@ -123,25 +125,27 @@ class LocalStatistics(NamedTuple):
 
 
 def local_statistics(
-    variables: Variables, problem: Problem, filters: Filters, excess_variance: Tensor
+    variables: Variables, problem: Problem, filters: Filters, excess_variance: Tensor, updates: Updates
 ) -> LocalStatistics:
     """Return the statistics of a plain blur. The transforms that need the most memory come first."""
     grid = problem.grid
     scene = variables.scene()
     fine, middle, wide = filters.apply(scene, grid, filters.fine, filters.middle, filters.wide)
-    mean, noise, residual, informative = noisy_residual(variables, problem, wide, excess_variance)
+    mean, noise, residual, excess_size = updates.fused(_residual_statistics)(
+        variables.blurred, problem.likelihood, wide, excess_variance
+    )
     smoothed_adjoint = filters.adjoint[..., : filters.middle.shape[-1]] * filters.middle
     matched, matched_wide = filters.apply(residual, grid, filters.adjoint, smoothed_adjoint)
     matched = matched / filters.sharpness
     matched_wide = matched_wide / filters.smoothed_sharpness
-    # The mean size of unit Gaussian noise is 0.8.
-    (misfit,) = filters.apply(
-        residual.abs().clamp(max=4.0).sub_(0.8).mul_(10) * informative, grid, filters.wide
-    )
     del residual
+    (misfit,) = filters.apply(excess_size, grid, filters.wide)
+    del excess_size
     (texture,) = filters.apply((scene - fine).abs(), grid, filters.middle)
     (log_sky,) = filters.apply(mean.log(), grid, filters.wide)
-    slope = _slope(scene, problem)
+    find_slope = updates.fused(_slope)
+    stencil = problem.model.stencil
+    slope = find_slope(scene, stencil)
     roughness, wide_roughness = filters.apply(slope, grid, filters.middle, filters.wide)
     return LocalStatistics(
         noise=noise,
@@ -151,8 +155,8 @@ def local_statistics(
         middle=middle,
         wide=wide,
         slope=slope,
-        fine_slope=_slope(fine, problem),
-        middle_slope=_slope(middle, problem),
+        fine_slope=find_slope(fine, stencil),
+        middle_slope=find_slope(middle, stencil),
         roughness=roughness,
         wide_roughness=wide_roughness,
         texture=texture,
@@ -166,19 +170,25 @@ def local_statistics(
     )
 
 
+def _residual_statistics(
+    blurred: Tensor, likelihood: Likelihood, nearby: Tensor, excess_variance: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the first three results of `noisy_residual`, and how far the residual's size exceeds noise."""
+    mean, noise, residual, informative = noisy_residual(blurred, likelihood, nearby, excess_variance)
+    # The mean size of unit Gaussian noise is 0.8.
+    return mean, noise, residual, residual.abs().clamp(max=4.0).sub_(0.8).mul_(10) * informative
+
+
 def noisy_residual(
-    variables: Variables, problem: Problem, nearby: Tensor, excess_variance: Tensor
+    blurred: Tensor, likelihood: Likelihood, nearby: Tensor, excess_variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the mean counts, their noise, the residual over that noise, and the mask of informative counts.
 
     `nearby` is the smoothed scene, and `excess_variance` a factor on the likelihood's variance.
     """
-    likelihood = problem.likelihood
-    mean = torch.add(variables.blurred.relu(), nearby.relu(), alpha=_DARK_SHARE) + (
-        likelihood.background + _DARK
-    )
+    mean = torch.add(blurred.relu(), nearby.relu(), alpha=_DARK_SHARE) + (likelihood.background + _DARK)
     noise = (likelihood.variance(mean) * excess_variance).sqrt()
-    residual, informative = likelihood.residual(variables.blurred)
+    residual, informative = likelihood.residual(blurred)
     return mean, noise, residual / noise, informative
 
 
@@ -193,16 +203,16 @@ def _gaussian(width: float, problem: Problem) -> Tensor:
     return (-0.5 * width**2 * problem.model.laplacian[..., :columns]).clamp(min=-40.0).exp()
 
 
-def _slope(image: Tensor, problem: Problem) -> Tensor:
+def _slope(image: Tensor, stencil: Stencil) -> Tensor:
     """Return the gradient's length at each pixel, from the differences on both of its sides."""
     total = torch.full_like(image, torch.finfo(image.dtype).tiny ** 0.5)  # The root has no derivative at 0.
-    for axis, weight in enumerate(problem.model.stencil.weights, 1):
+    for axis, weight in enumerate(stencil.weights, 1):
         squares = image.diff(dim=axis).square_()
         inner = image.shape[axis] - 1
         for start in (0, 1):
             total.narrow(axis, start, inner).add_(squares, alpha=weight**2)
         del squares
-        if not problem.model.stencil.open:
+        if not stencil.open:
             across = (image.select(axis, 0) - image.select(axis, -1)).square_()
             for end in (0, -1):
                 total.select(axis, end).add_(across, alpha=weight**2)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from nbadmm_torch._admm.backend import Updates
+from nbadmm_torch._ops.chunks import chunk_pixels
 from nbadmm_torch._ops.eager import is_eager
 from nbadmm_torch._regularisers.general.features import (
     CONDITIONS,
@@ -17,11 +19,9 @@ from nbadmm_torch._regularisers.general.features import (
 )
 from nbadmm_torch._regularisers.parts import Linear
 
-Kernel = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor], Tensor], Sequence[Tensor]]
-
 _WIDTHS = 48, 32, 6  # Of the perceptron's layers.
 _CHUNK = 8192  # Pixels at a time, so that the perceptron works within a processor's cache.
-_LARGE_CHUNK = 60_000  # The same for lighter work, and on another device, where only memory matters.
+_LARGE_CHUNK = 60_000  # The same for lighter work.
 
 
 class Perceptrons(nn.Module):
@@ -38,11 +38,11 @@ class Perceptrons(nn.Module):
                     parameter.mul_(0.1)
 
     def forward(
-        self, local: LocalStatistics, conditions: Tensor, sharpness: Tensor, kernel: Kernel | None = None
+        self, local: LocalStatistics, conditions: Tensor, sharpness: Tensor, updates: Updates
     ) -> list[Tensor]:
         """Return the images that `_maps` describes.
 
-        A fused `kernel` gives the same without gradients, and overwrites six fields of `local` with them.
+        Without gradients the CPU has a kernel for them, which overwrites six fields of `local`.
         """
         gains, biases = (x[..., None].split(_WIDTHS, 1) for x in self.modulation(conditions).chunk(2, 1))
         layers = cast("list[Linear]", self.layers)
@@ -52,25 +52,22 @@ class Perceptrons(nn.Module):
         offsets[0] = offsets[0] - weights[0][..., :11].sum(-1, keepdim=True)
         weights[0] = weights[0] / 2
 
-        def maps(pixels: LocalStatistics) -> list[Tensor]:
-            x = pixels.features()
-            for index, (weight, offset) in enumerate(zip(weights, offsets, strict=True)):
-                x = torch.baddbmm(offset, weight, silu(x) if index else x)
-            return _maps(x, pixels, sharpness.flatten(1))
-
         images = [image.flatten(1) for image in local]
         shape = local.scene.shape
-        if kernel is not None:
+        if (kernel := getattr(updates, "perceptron", None)) is not None:
             return [image.view(shape) for image in kernel(images, weights, offsets, sharpness)]
-        chunks = [maps(LocalStatistics(*chunk)) for chunk in _chunks(images, _CHUNK)]
+        predict = updates.fused(_predict_maps)
+        chunks = [
+            list(predict(LocalStatistics(*chunk), weights, offsets, sharpness.flatten(1)))
+            for chunk in _chunks(images, _CHUNK)
+        ]
         return [torch.cat([chunk.pop(0) for chunk in chunks], 1).view(shape) for _ in range(_WIDTHS[-1])]
 
-    def log_betas(self, local: LocalStatistics, area: Tensor, conditions: Tensor) -> Tensor:
+    def log_betas(self, local: LocalStatistics, area: Tensor, conditions: Tensor, updates: Updates) -> Tensor:
         """Return ADMM's log-penalties, (batch, 3), from averages under `area`, a weight for each pixel."""
         images = area, local.noise, local.blurred, local.fine_slope, local.wide, local.background
-        sums = torch.stack(
-            [_weighted_sums(*x) for x in _chunks([x.flatten(1) for x in images], _LARGE_CHUNK)]
-        ).sum(0)
+        chunks = _chunks([image.flatten(1) for image in images], _LARGE_CHUNK)
+        sums = torch.stack([updates.fused(_weighted_sums)(*chunk) for chunk in chunks]).sum(0)
         means = (sums[:, 1:] / sums[:, :1]).flatten(1)
         output = self.penalties(torch.cat([conditions, means - 1.5], 1))
         data, edge, nonnegativity = (8 * (output / 4).tanh()).unbind(1)
@@ -83,7 +80,7 @@ def _chunks(images: list[Tensor], pixels: int) -> Iterable[Sequence[Tensor]]:
     """Return flattened images, a part of each at a time. A compiler makes its own chunks."""
     if not is_eager(first := images[0]):
         return [images]
-    size = max((pixels if first.is_cpu else _LARGE_CHUNK) // first.shape[0], 512)
+    size = max(chunk_pixels(first.device, pixels) // first.shape[0], 512)
     return zip(*(image.split(size, 1) for image in images), strict=True)
 
 
@@ -96,6 +93,16 @@ def _weighted_sums(
     terms = [(amount / noise).log1p() for amount in (light, 10 * slope, wide.relu() + background)]
     sums = [[x.sum(1), *(torch.linalg.vecdot(term, x) for term in terms)] for x in (area, lit)]
     return torch.stack([torch.stack(column, 1) for column in sums], 2)
+
+
+def _predict_maps(
+    pixels: LocalStatistics, weights: Sequence[Tensor], offsets: Sequence[Tensor], sharpness: Tensor
+) -> list[Tensor]:
+    """Return the maps of flattened images, under each image's own weights: (batch, pixels)."""
+    x = pixels.features()
+    for index, (weight, offset) in enumerate(zip(weights, offsets, strict=True)):
+        x = torch.baddbmm(offset, weight, silu(x) if index else x)
+    return _maps(x, pixels, sharpness)
 
 
 def _maps(outputs: Tensor, local: LocalStatistics, sharpness: Tensor) -> list[Tensor]:

@@ -96,8 +96,9 @@ class General(Regulariser):
 
     def statistics(self, estimate: Estimate) -> LocalStatistics:
         """Return what the perceptrons read."""
+        filters = estimate.workspace["filters"]
         return local_statistics(
-            *estimate.as_plain_blur(), estimate.workspace["filters"], _excess_variance(estimate)
+            *estimate.as_plain_blur(), filters, _excess_variance(estimate), estimate.updates
         )
 
     def begin_round(self, estimate: Estimate) -> tuple[Problem, Tensor]:
@@ -116,24 +117,17 @@ class General(Regulariser):
         filters: Filters = estimate.workspace["filters"]
         local = self.statistics(estimate)
         conditions = _round_conditions(filters, estimate.iteration)
-        log_betas = self.network.log_betas(local, estimate.workspace["pixel weights"], conditions)
-        kernel = getattr(estimate.updates, "perceptron", None)
-        *on_pixels, count_factor, weight_factor = self.network(local, conditions, filters.sharpness, kernel)
+        updates = estimate.updates
+        log_betas = self.network.log_betas(local, estimate.workspace["pixel weights"], conditions, updates)
+        *on_pixels, count_factor, weight_factor = self.network(local, conditions, filters.sharpness, updates)
         fine = local.fine
         middle = local.middle
         del local  # Its images are freed early, which matters for a large volume.
-
-        # Differences lie between pixels, and so must the maps that weigh them.
-        tau = cell_means(on_pixels[0]).exp()
-        knee = cell_means(on_pixels[1]).exp()
-        share = cell_means(on_pixels[2]).sigmoid()
-        smoothness = cell_means(on_pixels[3]).sigmoid()
+        tau, knee, share, smoothness = updates.fused(_maps_between_pixels)(*on_pixels)
         del on_pixels
-        slopes = []
-        for axis, weight in enumerate(estimate.problem.model.stencil.weights, 1):
-            slope = torch.lerp(fine.roll(-1, axis).sub_(fine), middle.roll(-1, axis).sub_(middle), smoothness)
-            slopes.append(slope * (weight * share))
-        return tau, knee, torch.stack(slopes), count_factor, weight_factor, log_betas
+        weights = estimate.problem.model.stencil.weights
+        anchor = updates.fused(_anchor)(fine, middle, share, smoothness, weights)
+        return tau, knee, anchor, count_factor, weight_factor, log_betas
 
     def frozen_problem(self, estimate: Estimate, last: Problem | None) -> Problem:
         """With the network's maps frozen, the problem is convex."""
@@ -155,6 +149,29 @@ class General(Regulariser):
             evidence, filters.conditions, filters.sharpness, problem.model.stencil.open, nearby
         )
         return grid.inserted(denoised, estimate.scene)
+
+
+def _maps_between_pixels(
+    log_tau: Tensor, log_knee: Tensor, share_logit: Tensor, smoothness_logit: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return τ, the knee, and the anchor's share and smoothness, where the differences lie."""
+    return (
+        cell_means(log_tau).exp(),
+        cell_means(log_knee).exp(),
+        cell_means(share_logit).sigmoid(),
+        cell_means(smoothness_logit).sigmoid(),
+    )
+
+
+def _anchor(
+    fine: Tensor, middle: Tensor, share: Tensor, smoothness: Tensor, weights: tuple[float, ...]
+) -> Tensor:
+    """Return a share of the gradient of the scene, smoothed between the two widths: (axes, batch, *grid)."""
+    slopes = []
+    for axis, weight in enumerate(weights, 1):
+        slope = torch.lerp(fine.roll(-1, axis).sub_(fine), middle.roll(-1, axis).sub_(middle), smoothness)
+        slopes.append(slope * (weight * share))
+    return torch.stack(slopes)
 
 
 def _excess_variance(estimate: Estimate) -> Tensor:
