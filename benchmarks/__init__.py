@@ -1,1 +1,1 @@
-"""Benchmarks of the public interface. Run each as `python -m benchmarks.NAME` from a clone."""
+"""Benchmarks of the public interface. Run `python -m benchmarks --help` in a clone."""

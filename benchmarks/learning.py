@@ -1,145 +1,126 @@
-"""What learning gains: python -m benchmarks.learning DATA/bsds [SECTION ...] [--quick]."""
+"""What training a layer gains."""
 
-import argparse
 import itertools
 import math
-import warnings
-from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import nbadmm_torch as nb
 from benchmarks import scenes
+from benchmarks.methods import Method
+from benchmarks.options import Options
 from benchmarks.photometry import photometry
-from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, load_folder, psnr, table
+from benchmarks.protocols import degrade, psnr, table
 from nbadmm_torch._training.losses import supervised_loss
 
-
-def untrained(psf: Tensor | None, r: float) -> nb.NBADMM:
-    """The layer from which the pretrained one started: it has the first version of the defaults."""
-    layer = nb.NBADMM(psf, r)
-    layer._defaults = 1
-    return layer
+_CELLS_PSF = nb.gaussian_psf(13, 1.8)
+_CELLS_R = 50
+_CELLS_PEAK = 300
 
 
-@torch.no_grad()
-def score(
-    layer: Callable[[Tensor], Tensor], images: list[Tensor], psf: Tensor | None, r: float, peak: float
-) -> float:
-    pairs = [(degrade(peak * image, psf, r, seed, "open"), peak * image) for seed, image in enumerate(images)]
-    return float(np.mean([psnr(layer(counts), clean, peak) for counts, clean in pairs]))
+def _draw_cells(seeds: range) -> tuple[Tensor, Tensor]:
+    """Return the counts and the scenes of simulated cells, each of shape (seeds, 96, 96)."""
+    volumes = [scenes.specimen("cells", (30, 96, 96), np.random.default_rng(seed)) for seed in seeds]
+    planes = torch.tensor(np.array(volumes), dtype=torch.float32)[:, 12:18].sum(1)
+    clean = _CELLS_PEAK * planes / planes.amax((1, 2), keepdim=True)
+    return nb.sample_counts(nb.blur(clean, _CELLS_PSF), _CELLS_R), clean
 
 
-def field(images: list[Tensor]) -> None:
-    rows = {}
-    for name, build in (("Untrained", untrained), ("Pretrained", nb.NBADMM.pretrained)):
-        scores = [score(build(PSF, r), images, PSF, r, PEAK) for r in DISPERSIONS]
-        rows[name] = [*scores, float(np.mean(scores))]
-    print(table("Field protocol, r =", [*DISPERSIONS, "Mean"], rows))
+def _score_batch(images: Tensor, clean: Tensor) -> float:
+    return float(
+        np.mean([psnr(image, scene, _CELLS_PEAK) for image, scene in zip(images, clean, strict=True)])
+    )
 
 
-def margins(images: list[Tensor], quick: bool) -> None:
-    """Pretrained minus untrained over the corners and the middle of the training range."""
-    blurs = {
-        "none": None,
-        "σ = 1": nb.gaussian_psf(9, 1),
-        "σ = 3": nb.gaussian_psf(19, 3),
-        "σ = 4": nb.gaussian_psf(25, 4),
-        "motion": torch.eye(11),
-    }
-    settings = list(itertools.product(blurs, (1, 10, math.inf), (2, 80, 1000)))
-    gains = {}
-    for blur, r, peak in settings[:1] if quick else settings:
-        psf = blurs[blur]
-        plain, trained = (
-            score(build(psf, r), images, psf, r, peak) for build in (untrained, nb.NBADMM.pretrained)
-        )
-        gains[f"blur {blur}, r = {r}, peak {peak}"] = trained - plain
-    worst = min(gains, key=gains.__getitem__)
-    print(f"pretrained gains {np.mean([*gains.values()]):.2f} dB, at least {gains[worst]:.2f} ({worst})")
-
-
-def supervision(folder: Path, images: list[Tensor], quick: bool) -> None:
-    """Both kinds of training on one fixed set of noisy crops."""
+def draw_learned_schedules(options: Options) -> str:
+    """Run the README's training loop on simulated cells, and draw the schedules that it learns."""
     torch.manual_seed(0)
-    crops = nb.ImageFolder(folder, nb.Degrade(PSF, 10, peak=PEAK, crop=24 if quick else 128))
-    samples = [crops[index % len(crops)] for index in range(4 if quick else 480)]
-    print(f"untrained: {score(untrained(PSF, 10), images, PSF, 10, PEAK):.2f} dB")
-    sets = {"supervised": samples, "self-supervised": [sample["counts"] for sample in samples]}
-    for name, data in sets.items():
-        layer = untrained(PSF, 10)
-        nb.fit(layer, data, steps=2 if quick else 600)
-        print(f"{name}: {score(layer, images, PSF, 10, PEAK):.2f} dB")
+    counts, clean = _draw_cells(range(8))
+    test_counts, test_clean = _draw_cells(range(8, 16))
+    layers = {name: nb.NBADMM(_CELLS_PSF, _CELLS_R) for name in ("Untrained", "Learned")}
+    optimizer = torch.optim.Adam(layers["Learned"].parameters(), lr=0.03)
+    with torch.enable_grad():
+        for _ in range(1 if options.quick else 200):
+            optimizer.zero_grad()
+            torch.nn.functional.mse_loss(layers["Learned"](counts), clean).backward()
+            optimizer.step()
 
-
-def faint_flux(quick: bool) -> None:
-    """Train on quarters of eight simulated skies, and measure six others."""
-    skies = [scenes.sky(seed) for seed in range(50, 51 if quick else 58)]
-    quarters = [np.s_[y : y + 96, x : x + 96] for y in (0, 96) for x in (0, 96)]
-    samples = [
-        {"counts": sky.counts[at].astype("f"), "clean": sky.truth[at].astype("f"), "background": 100.0}
-        for sky in skies
-        for at in quarters
-    ]
+    figure = Figure(figsize=(12, 4.9), layout="constrained")
+    pictures, curves = figure.subplots(2, 4, height_ratios=(3, 2))
+    images = {"Scene": test_clean[0], "Counts": test_counts[0]}
     rows = {}
-    builders: dict[str, Callable[..., nb.NBADMM]] = {
-        "Guided": nb.NBADMM.pretrained,
-        "30 iterations": partial(nb.NBADMM, iterations=30),
-    }
-    losses = {"PSNR and total flux": supervised_loss, "default loss": None}
-    for (model, build), (name, loss) in itertools.product(builders.items(), losses.items()):
-        layer, errors = build(skies[0].psf, math.inf), []
-        nb.fit(layer, samples, steps=1 if quick else 200, batch_size=4, loss=loss)
-        for seed in range(3, 4 if quick else 9):
+    for name, layer in layers.items():
+        iterates = layer.iterates(test_counts)
+        scores = [_score_batch(iterate, test_clean) for iterate in iterates]
+        rows[name] = scores[-1:]
+        images[f"{name}: {scores[-1]:.1f} dB"] = iterates[-1, 0]
+        for axes, values in zip(curves, (*layer.schedule(test_counts[0]), scores), strict=True):
+            axes.plot(range(1, len(scores) + 1), values, ".-", label=name)
+    for axes, (title, image) in zip(pictures, images.items(), strict=True):
+        axes.imshow(image.sqrt(), vmin=0, vmax=_CELLS_PEAK**0.5, cmap="magma")
+        axes.set(title=title, xticks=[], yticks=[])
+    for axes, title in zip(curves, ("τ", "α", "β", "PSNR, dB"), strict=True):
+        axes.set(title=title, xlabel="Iteration", yscale="log" if title in "τβ" else "linear")
+    curves[-1].legend()
+    return table("Eight other scenes", ["PSNR"], rows) + "\n\n" + options.save_figure(figure, "schedules", 85)
+
+
+def _choose_layers(options: Options, *usual: str) -> list[Method]:
+    return [method for method in options.choose_methods(*usual) if method.is_layer]
+
+
+def compare_losses(options: Options) -> str:
+    """Train on simulated skies with the default loss and with a plainer one, and measure fluxes."""
+    skies = [scenes.sky(seed) for seed in range(50, 51 if options.quick else 58)]
+    quarters = [np.s_[top : top + 96, left : left + 96] for top in (0, 96) for left in (0, 96)]
+    samples = [
+        {"counts": sky.counts[part].astype("f"), "clean": sky.truth[part].astype("f"), "background": 100.0}
+        for sky in skies
+        for part in quarters
+    ]
+    losses = {"PSNR and total flux": supervised_loss, "the default loss": None}
+    methods = _choose_layers(options, "plain:iterations=30", "guided")
+    rows = {}
+    for method, (name, loss) in itertools.product(methods, losses.items()):
+        layer = method.build_layer(skies[0].psf, math.inf)
+        with torch.enable_grad():
+            nb.fit(layer, samples, steps=1 if options.quick else 200, batch_size=4, loss=loss)
+        errors = []
+        for seed in range(3, 4 if options.quick else 9):
             sky = scenes.sky(seed)
-            image = layer(sky.counts.astype("f"), background=100).detach().numpy()
+            image = layer(sky.counts.astype("f"), background=sky.background).numpy()
             errors.append(photometry(image, sky.truth, seed)[:5])
-        rows[f"{model}, {name}"] = (100 * np.mean(errors, 0)).tolist()
-    print(table("Flux error, %", ["Faint stars", "Middle", "Bright", "Galaxy 1", "Galaxy 2"], rows))
+        rows[f"{method.label}, trained on {name}"] = np.mean(errors, 0).tolist()
+    columns = ["Faint stars", "Middling", "Bright", "First galaxy", "Second galaxy"]
+    return table("Mean error of flux", columns, rows, "+.0%")
 
 
-def few_crops(folder: Path, images: list[Tensor], quick: bool) -> None:
-    """What self-supervised training on sixteen 48×48 crops gains, in dB."""
-    settings = [(1.5, 10, 80), (3, math.inf, 1000), (2, math.inf, 3)][: 1 if quick else None]
-    rows: dict[str, list[float]] = {"Plain": [], "Guided": []}
+def _score_photographs(layer: nb.NBADMM, clean: list[Tensor], psf: Tensor, r: float) -> float:
+    images = [layer(degrade(scene, psf, r, seed, "open")) for seed, scene in enumerate(clean)]
+    scores = [psnr(image, scene, scene.max().item()) for image, scene in zip(images, clean, strict=True)]
+    return float(np.mean(scores))
+
+
+def train_on_few_crops(options: Options) -> str:
+    """Find what training without clean images gains in dB, when it has only sixteen 48×48 crops."""
+    settings = [(1.5, 10, 80), (3, math.inf, 1000), (2, math.inf, 3)]  # The PSF's width, r and the peak.
+    if options.quick:
+        settings = settings[:1]
+    photographs = options.load_photographs()
+    rows: dict[str, list[float]] = {}
     for seed, (width, r, peak) in enumerate(settings, 10):
         torch.manual_seed(seed)
         psf = nb.gaussian_psf(2 * math.ceil(3 * width) + 1, width)
-        crops = nb.ImageFolder(folder, nb.Degrade(psf, r, peak=peak, crop=48))
+        crops = nb.ImageFolder(options.find("bsds/train"), nb.Degrade(psf, r, peak=peak, crop=48))
         counts = [crops[index]["counts"] for index in torch.randint(len(crops), (16,)).tolist()]
-        for name, layer in (("Plain", nb.NBADMM(psf, r)), ("Guided", nb.NBADMM.pretrained(psf, r))):
-            before = score(layer, images, psf, r, peak)
-            nb.fit(layer, counts, steps=1 if quick else 600)
-            rows[name].append(score(layer, images, psf, r, peak) - before)
-    print(table("Blur, r, peak:", [", ".join(map(str, setting)) for setting in settings], rows))
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the image folders train, val and paper")
-    parser.add_argument(
-        "sections", nargs="*", help="field, supervision, margins, flux or few; all by default"
-    )
-    parser.add_argument("--quick", action="store_true", help="few settings, to check that it runs")
-    options = parser.parse_args(arguments)
-    warnings.filterwarnings("ignore", message=".*JPEG.*")
-    test, validation = (list(load_folder(options.folder / name).values()) for name in ("paper", "val"))
-    sections: dict[str, Callable[[], None]] = {
-        "field": lambda: field(test),
-        "supervision": lambda: supervision(options.folder / "train", test, options.quick),
-        "margins": lambda: margins(validation, options.quick),
-        "flux": lambda: faint_flux(options.quick),
-        "few": lambda: few_crops(options.folder / "train", test, options.quick),
-    }
-    if unknown := set(options.sections) - sections.keys():
-        parser.error(f"there is no section {min(unknown)}")
-    for name in options.sections or sections:
-        sections[name]()
-
-
-if __name__ == "__main__":
-    main()
+        clean = [peak * photograph for photograph in photographs]
+        for method in _choose_layers(options, "plain", "guided"):
+            layer = method.build_layer(psf, r)
+            before = _score_photographs(layer, clean, psf, r)
+            with torch.enable_grad():
+                nb.fit(layer, counts, steps=1 if options.quick else 600)
+            rows.setdefault(method.label, []).append(_score_photographs(layer, clean, psf, r) - before)
+    return table("Blur, r, peak", [", ".join(map(str, setting)) for setting in settings], rows, "+.2f")

@@ -1,78 +1,73 @@
-"""Peak memory: python -m benchmarks.memory [--quick]. The command-line figure needs Linux."""
+"""Peak memory, of the layer's tensors and of the whole command."""
 
-import argparse
 import itertools
-import resource
-import subprocess
+import os
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import tifffile
 import torch
+from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 import nbadmm_torch as nb
-from benchmarks.speed import counts_of
+from benchmarks.measured import NUCLEUS_VOXEL, build_nucleus_psf
+from benchmarks.options import Options
+from benchmarks.protocols import PSF, table
+from benchmarks.speed import draw_counts
 
-PSF = nb.gaussian_psf(10, 2)
 
-
-def peak_bytes(work: Callable[[], object]) -> int:
-    """The most that torch's allocator held at once, beyond what it held before."""
+def measure_peak_bytes(work: Callable[[], object]) -> int:
+    """Return the most that torch's allocator held at once during `work`, beyond what it held before."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as log:
         work()
     assert log.profiler is not None
     events = [event for event in log.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return max(itertools.accumulate(event.nbytes() for event in sorted(events, key=lambda e: e.start_ns())))
+    events.sort(key=lambda event: event.start_ns())
+    return max(itertools.accumulate(event.nbytes() for event in events))
 
 
-def inference(layer: nb.NBADMM, side: int) -> int:
-    counts = counts_of((side, side))
-    with torch.no_grad():
-        return peak_bytes(lambda: layer(counts))
+@torch.enable_grad()
+def _run_both_passes(layer: nb.NBADMM, counts: Tensor) -> None:
+    layer(counts).mean().backward()
 
 
-def training(shape: tuple[int, ...], checkpoint: bool) -> int:
-    layer, counts = nb.NBADMM(PSF, 10, iterations=100, checkpoint=checkpoint), counts_of(shape)
-    return peak_bytes(lambda: layer(counts).mean().backward())
+def measure_tensors(options: Options) -> str:
+    """Find the peak memory of a layer's tensors, in inference and in training."""
+    counts = draw_counts((32, 32) if options.quick else (1024, 1024))
+    rows = {}
+    for method in options.choose_methods("plain", "plain:iterations=100", "general"):
+        if method.is_layer:
+            peak = measure_peak_bytes(partial(method.build_layer(PSF, 10), counts))
+            rows[f"Inference, {method.label}"] = [peak / 1e6, peak / counts.nbytes]
+
+    batch = draw_counts((1, 16, 16) if options.quick else (8, 128, 128))
+    for checkpoint in (False, True):
+        layer = nb.NBADMM(PSF, 10, iterations=100, checkpoint=checkpoint)
+        peak = measure_peak_bytes(partial(_run_both_passes, layer, batch))
+        rows[f"Training, 100 iterations, checkpoint={checkpoint}"] = [peak / 1e6, peak / batch.nbytes]
+    return table("Peak", ["MB", "Arrays as large as the input"], rows, ".0f")
 
 
-def command_line(side: int) -> None:
+def measure_the_command(options: Options) -> str:
+    """Find the CPU time and the peak memory of `nbadmm restore` on a measured wide-field stack."""
+    stack = tifffile.imread(options.find("widefield/nucleus.tif"))
+    psf = build_nucleus_psf()
+    if options.quick:
+        stack = stack[16:24, 80:112, 30:62]
+        psf = psf[36:43, 44:57, 44:57]
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "in.tif")
-        tifffile.imwrite(source, np.tile(counts_of((side // 4, side // 4)).numpy().astype(np.uint16), (4, 4)))
-        start, line = (
-            time.perf_counter(),
-            ["restore", source, "-o", Path(folder, "out.tif"), "--psf-sigma", "2"],
-        )
-        subprocess.run([sys.executable, "-m", "nbadmm_torch", *map(str, line)], check=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
-    print(f"nbadmm restore on {side}²: {peak / 1e9:.2f} GB resident, {time.perf_counter() - start:.0f} s")
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    quick = parser.parse_args(arguments).quick
-    command_line(64 if quick else 8192)  # First, since a child starts with its parent's peak.
-
-    side = 32 if quick else 1024
-    layers = {f"{n} iterations": nb.NBADMM(PSF, 10, iterations=n) for n in (10, 100)}
-    for name, layer in (layers | {"pretrained": nb.NBADMM.pretrained(PSF, 10)}).items():
-        print(
-            f"inference on {side}², {name}: {inference(layer, side) / (4 * side**2):.1f} image-sized arrays"
-        )
-    small, large = (inference(layers["10 iterations"], n) for n in (side, round(side * 10**0.5)))
-    print(f"ten times the pixels: {large / small:.1f}× the memory")
-    plain, cheap = (
-        training((1, 16, 16) if quick else (8, 128, 128), checkpoint) for checkpoint in (False, True)
-    )
-    print(f"training, 100 iterations: {plain / 1e6:.0f} MB, and {cheap / plain:.2f}× that with checkpoints")
-
-
-if __name__ == "__main__":
-    main()
+        source, psf_file, result = (str(Path(folder, f"{name}.tif")) for name in ("counts", "psf", "result"))
+        tifffile.imwrite(source, stack, imagej=True, metadata={"axes": "ZYX"})
+        tifffile.imwrite(psf_file, psf, imagej=True, metadata={"axes": "ZYX"})
+        command = [sys.executable, "-m", "nbadmm_torch", "restore", source, "-o", result, "--psf", psf_file]
+        command += ["--spacing", ",".join(map(str, NUCLEUS_VOXEL))]
+        _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ), 0)
+    if status:
+        raise RuntimeError("nbadmm restore failed")
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    rows = {"nbadmm restore": [usage.ru_utime + usage.ru_stime, peak_bytes / 1e9]}
+    return table("The nucleus", ["CPU time, s", "Peak, GB"], rows)

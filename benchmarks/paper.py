@@ -1,27 +1,37 @@
-"""The experiment of Lu, Bui and Marcia with Algorithm 1: negative binomial against Poisson.
+"""The experiment of Lu, Bui and Marcia: the negative binomial (NB) likelihood against Poisson's.
 
-τ is an oracle choice for each image and r, made on a noise draw apart from those that are scored.
+Every τ is an oracle choice for its image, which is made on another draw of noise than those that are scored.
 """
 
 import math
-import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+import torch
 from torch import Tensor
 
 import nbadmm_torch as nb
-from benchmarks import protocols
-from benchmarks.protocols import DISPERSIONS, PEAK, PSF, degrade, noise_level, psnr, ssim, table, tuned
+from benchmarks.comparison import draw_grid
+from benchmarks.options import Options
+from benchmarks.protocols import (
+    DISPERSIONS,
+    PEAK,
+    PSF,
+    degrade,
+    middle,
+    noise_level,
+    psnr,
+    ssim,
+    table,
+    tuned,
+)
 
 # The paper gives none of these. β and σ were chosen on validation photographs.
-ALPHA, SIGMA = 0.1, 1.15
+ALPHA = 0.1
+SIGMA = 1.15
 BETA_PER_TAU = {1: 8.0, 10: 4.0, 25: 4.0, 100: 4.0, 1000: 4.0}  # For each r, over the noise level.
-ALPHAS = (0.0, 0.3, 0.6, 0.9)
 TUNING_SEED = 1000
 MODELS = ("NB", "Poisson, NB's τ", "Poisson, its own τ")
 
@@ -44,104 +54,136 @@ PUBLISHED = {
 }
 
 
-def solved(counts: Tensor, r: float, model_r: float, tau: float, alpha: float = ALPHA) -> Tensor:
-    """Algorithm 1 under the dispersion `model_r`, on counts drawn with the dispersion `r`."""
-    beta = BETA_PER_TAU[int(r)] * tau * _strength(alpha) / noise_level(counts, r)
-    return nb.solve(counts, PSF, r=model_r, tau=tau, alpha=alpha, beta=beta, sigma=SIGMA).image
-
-
-def _strength(alpha: float) -> float:
-    """Roughly what α leaves of the penalty."""
+def _estimate_strength(alpha: float) -> float:
+    """Return roughly the share of the penalty that is left at this α."""
     return 1 - 0.8 * alpha
 
 
-def oracle_tau(clean: Tensor, r: float, model_r: float, start: float, alpha: float = ALPHA) -> float:
-    counts = degrade(clean, PSF, r, TUNING_SEED, "periodic")
-    return tuned(lambda tau: psnr(solved(counts, r, model_r, tau, alpha), clean, PEAK), start)
+def run_algorithm(counts: Tensor, r: float, model_r: float, tau: float) -> Tensor:
+    """Return the result of Algorithm 1 under the dispersion `model_r`, for counts that were drawn at `r`."""
+    beta = BETA_PER_TAU[int(r)] * tau * _estimate_strength(ALPHA) / noise_level(counts, r)
+    return nb.solve(counts, PSF, r=model_r, tau=tau, alpha=ALPHA, beta=beta, sigma=SIGMA).image
 
 
-def trial(clean: Tensor, r: float, draws: int, pictures: Path) -> dict[str, Any]:
-    """The τ of each model and its scores, as [draw][model][PSNR, SSIM]. Saves the first draw's images."""
-    print(f"measuring {pictures.stem}", file=sys.stderr)
+def run_trial(clean: Tensor, r: float, draws: int) -> dict[str, list]:
+    """Return the "tau" of each of `MODELS`, and the "scores" as [draw][model][PSNR, SSIM]."""
+    tuning_counts = degrade(clean, PSF, r, TUNING_SEED, "periodic")
+
+    def tune(model_r: float, start: float) -> float:
+        return tuned(lambda tau: psnr(run_algorithm(tuning_counts, r, model_r, tau), clean, PEAK), start)
+
     noise = noise_level(clean, r)
-    tau = oracle_tau(clean, r, r, (0.22 + 0.5 / r**0.5) / noise)
-    poisson_tau = oracle_tau(clean, r, math.inf, tau * (noise / noise_level(clean, math.inf)) ** 2)
-    settings, scores = [(r, tau), (math.inf, tau), (math.inf, poisson_tau)], []
+    tau = tune(r, (0.22 + 0.5 / r**0.5) / noise)
+    taus = [tau, tau, tune(math.inf, tau * (noise / noise_level(clean, math.inf)) ** 2)]
+    scores = []
     for seed in range(draws):
-        counts = degrade(clean, PSF, r, seed, "periodic")
-        images = [solved(counts, r, *setting) for setting in settings]
+        images = _run_models(degrade(clean, PSF, r, seed, "periodic"), r, taus)
         scores.append([[psnr(image, clean, PEAK), ssim(image, clean, PEAK)] for image in images])
-        if seed == 0:
-            np.save(pictures, np.stack([counts, *images]))
-    return {"tau": tau, "poisson_tau": poisson_tau, "scores": scores}
+    return {"tau": taus, "scores": scores}
 
 
-def with_alpha(clean: Tensor, r: float, alpha: float, tau: float) -> float:
-    """NB's PSNR on the first draw, after tuning τ again from `tau`, the best at `ALPHA`."""
-    tau = oracle_tau(clean, r, r, tau * _strength(ALPHA) / _strength(alpha), alpha)
-    return psnr(solved(degrade(clean, PSF, r, 0, "periodic"), r, r, tau, alpha), clean, PEAK)
+def _run_models(counts: Tensor, r: float, taus: list[float]) -> list[Tensor]:
+    model_rs = (r, math.inf, math.inf)
+    return [run_algorithm(counts, r, model_r, tau) for model_r, tau in zip(model_rs, taus, strict=True)]
 
 
-def draw(columns: dict[str, np.ndarray], scores: np.ndarray, path: Path) -> None:
-    """One column for each r; the rows are the counts and the models. `scores` is [r][model]."""
-    rows, height, width = next(iter(columns.values())).shape
-    figure = Figure((3 * len(columns), (3 * height / width + 0.1) * rows + 0.3), layout="constrained")
-    grid = figure.subplots(rows, len(columns), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
-    for axes, (title, images), column in zip(grid.T, columns.items(), scores, strict=True):
-        axes[0].set_title(title)
-        for axis, image in zip(axes, images, strict=True):
-            axis.imshow(image, cmap="gray", vmin=0, vmax=PEAK)
-        for axis, score in zip(axes[1:], column, strict=True):
-            axis.text(0.02, 0.04, f"{score:.1f} dB", transform=axis.transAxes, backgroundcolor="white")
-    for axis, label in zip(grid[:, 0], ("Noisy", *MODELS), strict=True):
-        axis.set_ylabel(label)
-    figure.savefig(path, dpi=110)
+def reproduce_experiment(options: Options) -> str:
+    """Run the paper's Algorithm 1 on its five photographs, beside the published scores."""
+    photographs = [PEAK * photograph for photograph in options.load_photographs()]
+    dispersions = DISPERSIONS[:2] if options.quick else DISPERSIONS
+    draws = 2 if options.quick else 10
+    rows: dict[str, list[str]] = {}
+    median_taus: dict[str, list[float]] = {}
+    pictures = {}
+    for column, r in enumerate(dispersions):
+        name = f"paper, r {r}, {draws} draws"
+        trials = [
+            options.remember(name, [one.numpy()], partial(run_trial, one, r, draws)) for one in photographs
+        ]
+        means = dict(zip(MODELS, np.mean([trial["scores"] for trial in trials], (0, 1)), strict=True))
+        for model, published in PUBLISHED.items():
+            means[f"Published, {model}"] = np.mean(published, 0).reshape(2, -1)[:, column]
+        for model, (mean_psnr, mean_ssim) in means.items():
+            rows.setdefault(model, []).append(f"{mean_psnr:.2f} ({mean_ssim:.3f})")
+        for model, tau in zip(MODELS, np.median([trial["tau"] for trial in trials], 0), strict=True):
+            median_taus.setdefault(model, []).append(tau)
+        if options.pictures:
+            counts = degrade(photographs[0], PSF, r, 0, "periodic")
+            images = [image.numpy() for image in (counts, *_run_models(counts, r, trials[0]["tau"]))]
+            pictures[f"r = {r}"] = dict(zip(("Counts", *MODELS), images, strict=True))
 
-
-def score_tables(scores: np.ndarray, names: Sequence[str], columns: Sequence[str]) -> list[str]:
-    """The tables of `scores`, which is [image][r][draw][model][metric]."""
-    tables = []
-    for metric, (title, form) in enumerate((("PSNR", ".2f"), ("SSIM", ".3f"))):
-        ours = scores[..., metric].mean(2)
-        means = {model: ours[..., m].mean(0) for m, model in enumerate(MODELS)}
-        for model, values in PUBLISHED.items():
-            means[f"Published, {model}"] = np.mean(values, 0).reshape(2, -1)[metric, : len(columns)]
-        each = {f"{n}: {model}": ours[i, :, m] for i, n in enumerate(names) for m, model in enumerate(MODELS)}
-        tables += [table(f"Mean {title}", columns, means, form), table(title, columns, each, form)]
-    spread = dict(zip(MODELS, scores[..., 0].mean(0).std(1, ddof=1).T, strict=True))
-    return [*tables, table("Standard deviation of the mean PSNR between draws", columns, spread, ".3f")]
-
-
-def main(arguments: Sequence[str] | None = None) -> None:
-    options = protocols.command_line(__doc__).parse_args(arguments)
-    images, folder = protocols.scenes(options.folder, options.quick), options.output / "paper"
-    dispersions, draws = (DISPERSIONS[:2], 2) if options.quick else (DISPERSIONS, 10)
-    swept, alphas = (dispersions[:1], ALPHAS[::3]) if options.quick else (DISPERSIONS[::2], ALPHAS)
-    results = protocols.Results(folder, images.values(), (draws, ALPHA, SIGMA, BETA_PER_TAU))
     columns = [f"r = {r}" for r in dispersions]
-
-    trials = {}
-    for name, clean in images.items():
-        paths = [results.path(f"{name} r={r}", ".npy") for r in dispersions]
-        for r, path in zip(dispersions, paths, strict=True):
-            trials[name, r] = results.get(path.stem, partial(trial, clean, r, draws, path))
-        first = np.array([trials[name, r]["scores"][0] for r in dispersions])[..., 0]
-        draw(dict(zip(columns, map(np.load, paths), strict=True)), first, folder / f"{name}.png")
-
-    def mean_with(alpha: float, r: int) -> float:
-        runs = {n: partial(with_alpha, clean, r, alpha, trials[n, r]["tau"]) for n, clean in images.items()}
-        return float(np.mean([results.get(f"{n} r={r} alpha={alpha}", run) for n, run in runs.items()]))
-
-    def gathered(key: str) -> np.ndarray:
-        return np.array([[trials[name, r][key] for r in dispersions] for name in images])
-
-    taus = {"NB": np.median(gathered("tau"), 0), "Poisson": np.median(gathered("poisson_tau"), 0)}
-    sweep = {f"α = {alpha:g}": [mean_with(alpha, r) for r in swept] for alpha in alphas}
-    tables = score_tables(gathered("scores"), list(images), columns)
-    tables.append(table("Median oracle τ", columns, taus, ".3f"))
-    tables.append(table("Mean PSNR of NB, one draw", [f"r = {r}" for r in swept], sweep))
-    protocols.report(folder, tables)
+    report = [table("Mean PSNR (SSIM)", columns, rows), table("Median τ", columns, median_taus, ".3f")]
+    if options.pictures:
+        report.append(options.save_figure(draw_grid(pictures), "paper"))
+    return "\n\n".join(report)
 
 
-if __name__ == "__main__":
-    main()
+class Model(NamedTuple):
+    is_poisson: bool = False
+    alpha: float = 0.0
+    has_tau_map: bool = False  # Whether τ is inversely proportional to the local noise.
+
+
+class Setting(NamedTuple):
+    scenes: list[Tensor]
+    psf: Tensor | None
+    r: float
+    scale: Callable[[Tensor], Tensor] = torch.clone  # The PSNR is taken after this function.
+
+
+def draw_shapes(size: int, seed: int, are_round: bool) -> Tensor:
+    """Return a piecewise-constant scene of overlapping discs, or of upright squares."""
+    rng = np.random.default_rng(seed)
+    y, x = np.mgrid[:size, :size] / size
+    norm = np.hypot if are_round else np.maximum
+    image = np.full((size, size), 0.1, np.float32)
+    for row, column, radius, level in rng.uniform((0, 0, 0.05, 0.05), (1, 1, 0.2, 1), (16, 4)):
+        image[norm(abs(y - row), abs(x - column)) < radius] = level
+    return PEAK * torch.from_numpy(image / image.max())
+
+
+def _minimise(counts: Tensor, setting: Setting, model: Model, weight: float) -> Tensor:
+    r = math.inf if model.is_poisson else setting.r
+    noise = noise_level(counts, r)
+    tau = torch.tensor(weight * noise_level(counts, setting.r) / noise**2 / _estimate_strength(model.alpha))
+    if model.has_tau_map:
+        pilot = nb.blur(counts, nb.gaussian_psf(17, 3.0)).clamp(min=0.1)
+        tau = tau * noise / (pilot + pilot.square() / r).sqrt()
+    return nb.NBADMM(setting.psf, r, iterations=200, alpha=model.alpha, tol=1e-3)(counts, tau=tau)
+
+
+def _score_model(setting: Setting, model: Model) -> float:
+    def score(clean: Tensor, seed: int, weight: float) -> float:
+        image = _minimise(degrade(clean, setting.psf, setting.r, seed, "open"), setting, model, weight)
+        return psnr(setting.scale(image), setting.scale(clean), setting.scale(clean).max().item())
+
+    start = 0.8 if setting.psf is None else 0.4
+    return float(
+        np.mean([score(clean, 0, tuned(partial(score, clean, 1), start)) for clean in setting.scenes])
+    )
+
+
+def compare_models(options: Options) -> str:
+    """Find where the NB likelihood, an α above 0 and a τ map help, with the objective minimised."""
+    photographs = [PEAK * middle(photograph, 128) for photograph in options.load_photographs()]
+    size = min(photographs[0].shape)
+    seeds = range(len(photographs))
+    wide_range = [1000 ** ((one - one.min()) / (one.max() - one.min())) for one in photographs]
+    settings = {
+        "Photographs": Setting(photographs, PSF, 10),
+        "Photographs, r = 0.3": Setting(photographs, PSF, 0.3),
+        "Squares, no blur": Setting([draw_shapes(size, seed, False) for seed in seeds], None, 10),
+        "Discs, no blur": Setting([draw_shapes(size, seed, True) for seed in seeds], None, 10),
+        "Wide range": Setting(wide_range, PSF, 10),
+        "Wide range, PSNR of the logarithm": Setting(wide_range, PSF, 10, torch.log1p),
+    }
+    models = {
+        "Poisson": Model(is_poisson=True),
+        "NB": Model(),
+        "NB, α = 0.7": Model(alpha=0.7),
+        "NB, τ map": Model(has_tau_map=True),
+    }
+    chosen = list(settings)[-1:] if options.quick else settings
+    rows = {name: [_score_model(settings[name], model) for model in models.values()] for name in chosen}
+    return table("PSNR", list(models), rows)

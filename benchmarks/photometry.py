@@ -13,7 +13,7 @@ _DIP = 0.735  # Rayleigh's criterion.
 
 
 class Photometry(NamedTuple):
-    """Mean relative errors of flux, then counts for one frame."""
+    """The mean relative errors of flux, then the numbers of stars found, false sources and resolved pairs."""
 
     faint: float
     middle: float
@@ -26,6 +26,7 @@ class Photometry(NamedTuple):
 
 
 def photometry(image: Array, truth: Array, seed: int) -> Photometry:
+    """Return the measurements of `image`, which is a restoration of `scenes.sky(seed)`."""
     single, pairs = stars(seed)
     y, x = np.indices(truth.shape)
 
@@ -56,7 +57,7 @@ def photometry(image: Array, truth: Array, seed: int) -> Photometry:
 
 
 def planted_stars(significance: float, rng: np.random.Generator) -> tuple[Array, Array, Array, float]:
-    """Counts, PSF, places and flux of 36 stars between pixels, on an even sky."""
+    """Return the counts, PSF, places and common flux of 36 stars between pixels, on an even sky."""
     psf = moffat_psf(3.3)
     flux = significance * np.sqrt(PLANTED_SKY / np.square(psf).sum())
     places = 16 + 32 * np.indices((6, 6)).reshape(2, -1).T + rng.uniform(-0.5, 0.5, (36, 2))
@@ -67,7 +68,7 @@ def planted_stars(significance: float, rng: np.random.Generator) -> tuple[Array,
 
 
 def aperture_flux(image: np.ndarray, row: float, column: float) -> float:
-    """The sum within 6 pixels, less the mean of the ring from 9 to 14."""
+    """Return the flux within 6 pixels of a place, above the mean of the ring from 9 to 14 pixels."""
     y, x = np.indices(image.shape)
     distance = np.hypot(y - row, x - column)
     return float((image[distance <= 6] - image[(distance >= 9) & (distance <= 14)].mean()).sum())

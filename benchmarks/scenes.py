@@ -1,4 +1,4 @@
-"""Seeded scenes: fluorescence volumes, star fields, and a wide family of both for choosing settings.
+"""Seeded scenes: fluorescence volumes and planes, and star fields.
 
 Each is drawn on a larger grid, blurred and then cropped, so light enters from outside and nothing wraps.
 """
@@ -42,7 +42,7 @@ class Stars(NamedTuple):
 def widefield_psf(
     shape: tuple[int, ...] = (21, 41, 41), na: float = 1.4, index: float = 1.515, wavelength: float = 0.52
 ) -> Array:
-    """Scalar diffraction from a clear circular pupil, sampled at the voxels' centres."""
+    """Return the scalar diffraction pattern of a clear circular pupil, sampled at the voxels' centres."""
     z, y, x = ((np.arange(n) - n // 2) * step for n, step in zip(shape, VOXEL, strict=True))
     k = 2 * np.pi / wavelength
     rho = na * (np.arange(400) + 0.5) / 400
@@ -53,7 +53,7 @@ def widefield_psf(
 
 
 def moffat_psf(fwhm: float = FWHM, half: int = 15) -> Array:
-    """Seeing, with β = 3."""
+    """Return a telescope's seeing: Moffat's profile with β = 3, in a window of 2·half + 1 pixels."""
     y, x = np.mgrid[-half : half + 1, -half : half + 1]
     psf = (1 + (y**2 + x**2) * (2 ** (1 / 3) - 1) * (2 / fwhm) ** 2) ** -3.0
     return psf / psf.sum()
@@ -69,16 +69,20 @@ def volume(
     haze: float = 0.05,
     r: float = math.inf,
 ) -> Scene:
-    """A stack whose brightest blurred voxel expects `peak` photons, over a background of `haze` of that."""
-    rng, psf = np.random.default_rng(seed), widefield_psf() if psf is None else psf
+    """Return a stack whose brightest voxel expects `peak` photons, over a background of `haze` times that."""
+    rng = np.random.default_rng(seed)
+    if psf is None:
+        psf = widefield_psf()
     scene = specimen(kind, tuple(np.add(frame, psf.shape) - 1), rng)
     return observed(at_peak(scene, psf, peak), psf, haze * peak, rng, r)._replace(spacing=VOXEL)
 
 
 def specimen(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Spots, filaments, nuclei, or cells: membranes and vesicles in a dim cytoplasm."""
-    size, area = np.multiply(shape, VOXEL), shape[1] * shape[2] / 136**2
-    low, high = size * (0.3, 0, 0), size * (0.7, 1, 1)  # The specimen is thinner than the stack, but wider.
+    """Return a volume of spots, filaments, nuclei, or cells with membranes and vesicles."""
+    size = np.multiply(shape, VOXEL)
+    area = shape[1] * shape[2] / 136**2
+    low = size * (0.3, 0, 0)  # The specimen is thinner than the stack, but as wide.
+    high = size * (0.7, 1, 1)
     scene = np.zeros(shape)
 
     def add(points: Array, brightness: float | Array) -> None:
@@ -111,8 +115,9 @@ def specimen(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> Arr
 
 
 def stacks(folder: Path) -> Iterator[tuple[str, Scene]]:
-    """The middle of each clean stack in `folder`, less its floor, under a wide-field PSF."""
-    paths, psf = sorted(folder.glob("*.tif")), widefield_psf((13, 25, 25))
+    """Yield the middle of each clean stack in `folder`, less its darkest level, under a wide-field PSF."""
+    paths = sorted(folder.glob("*.tif"))
+    psf = widefield_psf((13, 25, 25))
     if not paths:
         raise FileNotFoundError(f"no stacks in {folder}")
     for seed, (path, peak) in enumerate(itertools.product(paths, (30, 1000))):
@@ -125,8 +130,9 @@ def stacks(folder: Path) -> Iterator[tuple[str, Scene]]:
 
 
 def unfamiliar(seed: int = 0) -> Iterator[tuple[str, Scene]]:
-    """Volumes of kinds that no model is trained on: an epithelium's walls, rod-like bacteria and a gyroid."""
-    rng, psf = np.random.default_rng([seed, 3]), widefield_psf((13, 25, 25))
+    """Yield volumes of kinds that no model is trained on: an epithelium's walls, bacteria and a gyroid."""
+    rng = np.random.default_rng([seed, 3])
+    psf = widefield_psf((13, 25, 25))
     shape = (36, 88, 88)
     grid = np.moveaxis(np.indices(shape), 0, -1) * VOXEL
     size = np.multiply(shape, VOXEL)
@@ -134,8 +140,10 @@ def unfamiliar(seed: int = 0) -> Iterator[tuple[str, Scene]]:
     walls = np.exp(-(((nearest[..., 1] - nearest[..., 0]) / 0.2) ** 2))
     rods = np.zeros(shape)
     for _ in range(25):
-        offset, axis = grid - rng.uniform(0.25 * size, 0.75 * size), rng.normal(size=3) * (0.3, 1, 1)
-        along = (offset @ (axis := axis / np.linalg.norm(axis))).clip(-0.6, 0.6)
+        offset = grid - rng.uniform(0.25 * size, 0.75 * size)
+        axis = rng.normal(size=3) * (0.3, 1, 1)
+        axis /= np.linalg.norm(axis)
+        along = (offset @ axis).clip(-0.6, 0.6)
         rods[np.linalg.norm(offset - along[..., None] * axis, axis=-1) < 0.25] = rng.uniform(0.3, 1)
     z, y, x = np.moveaxis(3 * grid + rng.uniform(0, 6, 3), -1, 0)
     gyroid = (np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x) > 0.8) * 1.0
@@ -147,7 +155,7 @@ def unfamiliar(seed: int = 0) -> Iterator[tuple[str, Scene]]:
 
 
 def stars(seed: int = 0) -> Stars:
-    """The point sources of `sky(seed)`: 28 of 300 to 300,000 photons, and six equal pairs one FWHM apart."""
+    """Return the stars of `sky(seed)`: 28 of 300 to 300,000 photons, and six equal pairs one FWHM apart."""
     rng = np.random.default_rng([seed, 1])
     cells = [(y, x) for y in range(7) for x in range(7) if max(y, x) > 1 and min(y, x) < 5]  # Off the discs.
     places = 18 + 26 * rng.permutation(cells)[:34] + rng.integers(-3, 4, (34, 2))
@@ -159,8 +167,9 @@ def stars(seed: int = 0) -> Stars:
 def sky(
     seed: int = 0, *, fwhm: float = FWHM, exposure: float = 1, glow: float = 100, r: float = math.inf
 ) -> Scene:
-    """192×192: `stars(seed)` on pixel centres and two exponential discs, over `glow` photons."""
-    rng, half = np.random.default_rng([seed, 2]), 15
+    """Return 192×192 pixels with `stars(seed)` and two exponential discs, over a sky of `glow` photons."""
+    rng = np.random.default_rng([seed, 2])
+    half = 15
     y, x = np.mgrid[-half : 192 + half, -half : 192 + half]
     scene = np.zeros(y.shape)
     for centre, radius, ratio, flux in GALAXIES:
@@ -174,6 +183,7 @@ def sky(
 
 
 def at_peak(scene: Array, psf: Array, peak: float) -> Array:
+    """Return the scene, scaled so that its maximum after the blur is `peak`."""
     return scene * peak / signal.fftconvolve(scene, psf, "valid").max()
 
 
@@ -187,27 +197,20 @@ def observed(
     return Scene(scene[inside], psf, counts.astype(float), background, None, r)
 
 
-def family(pictures: dict[str, Array] | None = None, seed: int = 10) -> Iterator[tuple[str, Scene]]:
-    """Small scenes of many kinds, none of which the manual reports. `pictures` add natural ones."""
-    wide, narrow = widefield_psf((13, 25, 25), na=1.25, index=1.4), widefield_psf((9, 13, 13)) ** 2
-    settings = [("wide", wide, 10, 0.1, math.inf), ("wide", wide, 2000, 0.03, math.inf)]
-    settings += [("confocal", narrow / narrow.sum(), 100, 0.01, 20)]
-    for own, kind in enumerate((*SPECIMENS, "cells"), seed):
-        for name, psf, peak, haze, r in settings:
-            scene = volume(kind, own, peak, psf=psf, frame=(20, 56, 56), haze=haze, r=r)
-            yield f"3-D {kind}, {name}, peak {peak}, r {r}", scene
-        for fwhm, peak, haze, r in [(3.5, 5, 0.02, math.inf), (5, 300, 0.1, 50), (4, 60000, 0.001, math.inf)]:
-            rng, psf = np.random.default_rng(own), moffat_psf(fwhm, 10)
+def volumes(small: bool = False) -> Iterator[tuple[str, Scene]]:
+    """Yield the six volumes that the manual reports, by kind and peak. `small` ones are for quick runs."""
+    psf = widefield_psf((5, 9, 9)) if small else widefield_psf()
+    frame = (6, 20, 20) if small else (32, 96, 96)
+    for kind, peak in itertools.product(SPECIMENS, (30, 1000)):
+        yield f"{kind}, {peak}", volume(kind, 0, peak, psf=psf, frame=frame)
+
+
+def planes() -> Iterator[tuple[str, Scene]]:
+    """Yield 128×128 planes of each kind of specimen: a dim one, an overdispersed one and a bright one."""
+    settings = [(3.5, 5, 0.02, math.inf), (5, 300, 0.1, 50), (4, 60000, 0.001, math.inf)]
+    for seed, kind in enumerate((*SPECIMENS, "cells"), 10):
+        for fwhm, peak, haze, r in settings:
+            rng = np.random.default_rng(seed)
+            psf = moffat_psf(fwhm, 10)
             plane = specimen(kind, (30, 148, 148), rng)[13:17].sum(0)
-            yield (
-                f"2-D {kind}, peak {peak}, r {r}",
-                observed(at_peak(plane, psf, peak), psf, haze * peak, rng, r),
-            )
-    skies = [(4, 1, 100, math.inf), (2.5, 0.1, 100, math.inf), (5.5, 4, 30, math.inf), (3, 1, 30, 50)]
-    for own, (fwhm, exposure, glow, r) in enumerate([*skies, (4, 0.01, 1, math.inf)], seed):
-        name = f"sky, FWHM {fwhm}, exposure {exposure}, glow {glow}, r {r}"
-        yield name, sky(own, fwhm=fwhm, exposure=exposure, glow=glow, r=r)
-    for index, (name, picture) in enumerate((pictures or {}).items()):
-        fwhm, peak, r = [(3, 20, math.inf), (4, 3000, math.inf), (5, 200, 10)][index % 3]
-        rng, psf = np.random.default_rng(index), moffat_psf(fwhm, 10)
-        yield f"{name}, peak {peak}, r {r}", observed(at_peak(picture, psf, peak), psf, 0, rng, r)
+            yield f"{kind}, {peak}", observed(at_peak(plane, psf, peak), psf, haze * peak, rng, r)

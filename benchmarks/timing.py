@@ -7,7 +7,7 @@ import numpy as np
 
 
 def interleaved(*works: Callable[[], object], rounds: int) -> np.ndarray:
-    """Seconds of shape (works, rounds), after a warm-up. Taking turns lets drift cancel in ratios."""
+    """Return seconds of shape (works, rounds), after a warm-up. Taking turns lets drift cancel in ratios."""
     seconds = np.empty((len(works), rounds + 1))
     for turn in range(rounds + 1):
         for index, work in enumerate(works):
@@ -18,6 +18,6 @@ def interleaved(*works: Callable[[], object], rounds: int) -> np.ndarray:
 
 
 def spread(values: np.ndarray, unit: str = "×") -> str:
-    """The median and the quartiles."""
+    """Return the median as text, with the quartiles in brackets."""
     low, middle, high = np.percentile(values, [25, 50, 75])
     return f"{middle:.3g}{unit} ({low:.3g}–{high:.3g})"
