@@ -21,6 +21,7 @@ _HOMES = {
     "OpticalPSF": "_psf.optics",
     "optical_psf": "_psf.optics",
     "psf_from_beads": "_psf.beads",
+    "fit_psf": "_psf.fitting",
     "solve": "_admm.solve",
     "Operator": "_measurement.operator",
     "VaryingPSF": "_ops.varying",
@@ -43,8 +44,8 @@ _HOMES = {
 __all__ = [
     "AITV", "NBADMM", "Degrade", "Estimate", "History", "Huber", "ImageFolder", "Operator", "OpticalPSF",
     "Regulariser", "Restoration", "Result", "Schedule", "Solution", "VaryingPSF", "aitv", "aitv_prox", "blur",
-    "fit", "gaussian_psf", "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "psf_from_beads", "restore",
-    "sample_counts", "solve",
+    "fit", "fit_psf", "gaussian_psf", "holdout_loss", "nb_nll", "nb_prox", "optical_psf", "psf_from_beads",
+    "restore", "sample_counts", "solve",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from nbadmm_torch._ops.nb_prox import nb_prox
     from nbadmm_torch._ops.varying import VaryingPSF
     from nbadmm_torch._psf.beads import psf_from_beads
+    from nbadmm_torch._psf.fitting import fit_psf
     from nbadmm_torch._psf.optics import OpticalPSF, optical_psf
     from nbadmm_torch._regularisers.base import Estimate, Regulariser
     from nbadmm_torch._restoration.restore import restore

@@ -30,7 +30,7 @@ def demo(
     import torch
 
     import nbadmm_torch as nb
-    from nbadmm_torch._cli.figures import check_figure, save_panels
+    from nbadmm_torch._cli.figures import Panel, check_figure, save_panels
     from nbadmm_torch._files import grey_planes, read_image
 
     output, copies = output or Path("demo.png"), 1 if output is None and not force else 0
@@ -56,7 +56,8 @@ def demo(
     )
     titles = "Scene", f"Blurred counts, r = {r:g}: {before:.2f} dB", f"Restored: {after:.2f} dB"
     images = clean, counts, restored
-    save_panels(output, [(t, x.numpy(), (0, peak)) for t, x in zip(titles, images, strict=True)], force)
+    panels = [Panel(title, image.numpy(), (0, peak)) for title, image in zip(titles, images, strict=True)]
+    save_panels(output, [panels], force)
     timing = f"in {seconds * 1e3:.0f} ms on the fused path and one thread"
     shared.show(f"PSNR {before:.2f} dB -> {after:.2f} dB {timing}; wrote {output}")
 

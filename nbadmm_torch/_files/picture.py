@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from nbadmm_torch._files.optics import RecordedOptics
+
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU, Header, ImageHDU
 
@@ -65,6 +67,7 @@ class Picture:
         hdu: Its place in the FITS file it came from.
         mosaic: The side in pixels of the repeating tile of colour filters: 2 for Bayer's, 1 for none.
         history: A line of ASCII on how it was made, to be added to the file that it is written to.
+        optics: The microscope's settings for each channel, or one set for all, or none. They are not written.
     """
 
     data: np.ndarray
@@ -85,6 +88,7 @@ class Picture:
     frame_times: tuple[float, ...] = field(default=(), repr=False)
     mosaic: int = 1
     history: str = ""
+    optics: tuple[RecordedOptics, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.data.ndim or not set("YX") <= set(self.axes) <= set("TZCSQVYX"):
@@ -123,6 +127,14 @@ class Picture:
             channel_names=tuple(names) if len(names) == self.length("C") and any(names) else (),
             channel_colours=tuple(colours) if len(colours) == self.length("C") and all(colours) else (),
         )
+
+    def with_optics(self, channels: Sequence[RecordedOptics]) -> "Picture":
+        """Return it with the settings of its channels. If their number is wrong, what they share stays."""
+        if channels and len(channels) != self.length("C"):
+            shared = [values[0] if len(set(values)) == 1 else None for values in zip(*channels, strict=True)]
+            modes = tuple(mode for channel in channels for mode in channel.modes)
+            channels = [RecordedOptics._make(shared)._replace(modes=modes)]
+        return replace(self, optics=tuple(channels))
 
     def split_alpha(self) -> "Picture":
         """Set the last sample aside as alpha. Grey with alpha loses its S axis."""

@@ -32,6 +32,7 @@ _EDGE_CELLS = 3  # How far the pupil's edge is spread, so that it does not alias
 _STEPS_IN_A_CELL = 64
 _MOST_CELLS = 384  # Across the pupil, unless the window itself needs more.
 _LARGEST_FFT = 16384
+_STEEPEST_RAY = 0.98  # As a sine in the specimen. Steeper rays land far outside any window.
 _NODES_AT_ONCE = 2**20
 
 
@@ -67,11 +68,11 @@ class Diffraction(nn.Module):
 
         # An FFT repeats in space. The period must be so long that no ray of a repeat lands in the window.
         half_side = self.step * max(self.shape) / 2
-        sine = np.linspace(0, min(microscope.na, microscope.object_index), 64)
+        sine = np.linspace(0, min(microscope.na, _STEEPEST_RAY * microscope.object_index), 64)
         slope, landing = _trace_rays(microscope, sine, focus)
         cone = float((np.abs(landing) + slope * half_window[0]).max())
         cell_period = microscope.wavelength / (2 * microscope.na)
-        wanted = max(half_side + 1.3 * cone, 2.5 * half_side, least_cells * cell_period)
+        wanted = max(half_side + 1.4 * cone, 2.5 * half_side, least_cells * cell_period)
         period = min(wanted, max(3 * half_side, _MOST_CELLS * cell_period))
         self.fft_size = fft.next_fast_len(math.ceil(period / self.step), real=True)
         if self.fft_size > _LARGEST_FFT:
@@ -83,9 +84,8 @@ class Diffraction(nn.Module):
         corner = [
             centre - self.step * (side // 2) for centre, side in zip(origin[1:], self.shape, strict=True)
         ]
-        farthest_ray = period - half_side if wanted > period else None
         self.pupils = nn.ModuleList(
-            _Pupil(microscope, wavelength, last_term, period, (focus, *corner), farthest_ray)
+            _Pupil(microscope, wavelength, last_term, period, (focus, *corner), period - half_side)
             for wavelength in microscope.wavelengths
         )
 
@@ -120,7 +120,7 @@ class _Pupil(nn.Module):
     """The integrand at one wavelength, on a square grid of cells whose FFT has the given `period`.
 
     `corner` is the (f, y, x) of the first node in the plane z = 0. Rays fade out before they land at
-    `farthest_ray` from the axis, if that is given.
+    `farthest_ray` from the axis, where they would reach the window of a repeat.
     """
 
     terms: Tensor
@@ -138,7 +138,7 @@ class _Pupil(nn.Module):
         last_term: int,
         period: float,
         corner: Sequence[float],
-        farthest_ray: float | None,
+        farthest_ray: float,
     ) -> None:
         super().__init__()
         self.farthest_ray = farthest_ray
@@ -153,7 +153,7 @@ class _Pupil(nn.Module):
         # The polynomials grow quickly outside the pupil, so there they keep their values at its edge.
         radius = np.maximum(sine, microscope.na)
         terms = evaluate_terms(range(FIRST_TERM, last_term + 1), y / radius, x / radius)
-        slope, landing = _trace_rays(microscope, sine, corner[0])
+        slope, landing = _trace_rays(microscope, sine.clip(max=microscope.na), corner[0])
         arrays = {
             "terms": terms * microscope.wavelength / wavelength,
             "apodisation_terms": evaluate_terms(APODISATION_TERMS, y / radius, x / radius),
@@ -173,11 +173,9 @@ class _Pupil(nn.Module):
         pupil = torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
         z = z[:, None, None]
         defocus = z * self.phase_per_z
-        propagator = torch.complex(defocus.cos(), defocus.sin())
-        if self.farthest_ray is not None:
-            distance = (self.landing + z * self.slope).abs() / self.farthest_ray
-            propagator = propagator * torch.sin(2 * math.pi * (1 - distance).clamp(0, 0.25)).square()
-        return pupil * propagator
+        distance = (self.landing + z * self.slope).abs() / self.farthest_ray
+        kept = torch.sin(2 * math.pi * (1 - distance).clamp(0, 0.25)).square()
+        return pupil * torch.complex(kept * defocus.cos(), kept * defocus.sin())
 
 
 def build_sampler(centres: Tensor, nodes: int, width: float, blur: Tensor | float = 0.0) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 
 from nbadmm_torch._ops.blur import normalised
 from nbadmm_torch._psf.base import without_base
-from nbadmm_torch._psf.window import displacement, trimmed
+from nbadmm_torch._psf.window import displacement, is_off_centre, trimmed
 
 _CUT_RIM = 0.2, 0.9  # Of the peak, at the window's edge. A PSF that is level up to there is a box or a disc.
 _CUT_DEPTH = 0.2  # The light in a PSF's outer planes, over that in its brightest.
@@ -20,7 +20,8 @@ def inspected(psf: np.ndarray, notes: list[str]) -> np.ndarray:
             f"the PSF has small negative values (down to {depth:.2%} of its peak); they are kept, "
             "because clipping would turn its noise into a halo"
         )
-    if abs(shift := displacement(psf)).max() > 0.5 + 1e-3:
+    if is_off_centre(psf):
+        shift = displacement(psf)
         notes.append(
             f"the PSF is off centre by ({', '.join(f'{s:.1f}' for s in shift)}) pixels; "
             "the result shifts the other way, since the origin is at index size // 2"

@@ -14,10 +14,12 @@ from nbadmm_torch import _checks as checks
 from nbadmm_torch._psf.diffraction import APODISATION_TERMS, FIRST_TERM, Diffraction, build_sampler, to_tensor
 from nbadmm_torch._psf.extent import choose_shape
 from nbadmm_torch._psf.microscope import Microscope, check_positive
+from nbadmm_torch._psf.selection import describe_selection
 from nbadmm_torch._psf.window import window_shape
 from nbadmm_torch._psf.zernike import count_terms
 
 _HIGHEST_ORDER = 12
+STRETCH_UNIT = 0.25
 _PUPIL_CELLS = 128
 
 
@@ -27,6 +29,10 @@ class FitReport(NamedTuple):
     unexplained: float  # The norm of the residual beyond the noise, over the norm of the beads' light.
     centres: np.ndarray  # A row of pixel coordinates for each bead that was fitted.
     rejected: dict[str, int]  # The number of other spots, by cause.
+
+    def __str__(self) -> str:
+        spots = describe_selection(len(self.centres), self.rejected)
+        return f"{spots}, leaving {self.unexplained:.0%} unexplained"
 
 
 class OpticalPSF(nn.Module):
@@ -42,13 +48,15 @@ class OpticalPSF(nn.Module):
             2 to 6, 11 and 22. `{4: -0.2}` halves the amplitude from the middle to the edge.
         blur: The standard deviation of a Gaussian across Y and X, in the unit of `pixel_size`. It stands for
             what the model lacks, such as polarisation and vibration. A blur of 0 has no gradient.
-        order: The highest radial order of the aberrations. Order 6 ends at Noll index 28.
+        axial_scale: How far the focus moves between planes, over the Z step in `pixel_size`.
+        order: The highest radial order of the aberrations. Order 8 ends at Noll index 45.
         origin: The point that lies at index `size // 2`, as (Z, Y, X) from the focus of a perfect pupil.
 
     Attributes:
         zernike: A parameter: the aberrations from Noll index 2 on, in radians RMS.
         apodisation: A parameter: the seven coefficients.
         blur: A parameter: the standard deviation, in units of wavelength / (2π·na).
+        stretch: A parameter: 4 times the logarithm of `axial_scale`.
         fit_report: On a result of `fit_psf`: its `unexplained` share, and the `centres` of its beads.
 
     >>> optics = OpticalPSF(
@@ -75,7 +83,8 @@ class OpticalPSF(nn.Module):
         aberrations: Mapping[int, float] | None = None,
         apodisation: Mapping[int, float] | None = None,
         blur: float = 0.0,
-        order: int = 6,
+        axial_scale: float = 1.0,
+        order: int = 8,
         origin: Sequence[float] = (0.0, 0.0, 0.0),
     ) -> None:
         super().__init__()
@@ -109,6 +118,9 @@ class OpticalPSF(nn.Module):
         self.zernike = nn.Parameter(2 * math.pi * _list_coefficients(aberrations, terms, "aberrations"))
         self.apodisation = nn.Parameter(_list_coefficients(apodisation, APODISATION_TERMS, "apodisation"))
         self.blur = nn.Parameter(to_tensor(checks.number(blur, "blur", 0) / self.blur_unit))
+        self.stretch = nn.Parameter(
+            to_tensor(math.log(check_positive(axial_scale, "axial_scale")) / STRETCH_UNIT)
+        )
 
         half_window = [
             (side // 2 + 0.5) * step for side, step in zip(self.shape, self.pixel_size, strict=True)
@@ -135,6 +147,7 @@ class OpticalPSF(nn.Module):
             for side, step in zip(self.shape, self.pixel_size, strict=True)
         ]
         z = offsets[0] if self.ndim == 3 else self.blur.new_zeros(1)
+        z = z * torch.exp(STRETCH_UNIT * self.stretch)
         blur = self.blur * (self.blur_unit / diffraction.step)
         with _keep_precision(self.blur.device):
             rows, columns = (
@@ -160,11 +173,12 @@ class OpticalPSF(nn.Module):
         }
 
     def arguments(self) -> dict[str, Any]:
-        """Return all the arguments that make a copy: the `config`, and the present pupil and blur."""
+        """Return all the arguments that make a copy: the `config`, and the present values of the rest."""
         return self.config() | {
             "aberrations": self.aberrations,
             "apodisation": dict(zip(APODISATION_TERMS, self.apodisation.tolist(), strict=True)),
             "blur": abs(self.blur.item()) * self.blur_unit,
+            "axial_scale": math.exp(STRETCH_UNIT * self.stretch.item()),
         }
 
     def replace(self, **changes: Any) -> "OpticalPSF":

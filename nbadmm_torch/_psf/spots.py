@@ -13,6 +13,10 @@ _BRIGHTEST = 7  # The spots that tell what is typical.
 _LEAST_HEIGHT = 0.02  # As a share of theirs.
 NEIGHBOUR_HEIGHT = 0.15  # The relative height from which a neighbour is more than a ring or a blemish.
 _RING_REACH = 6.0  # Widths.
+_CONE_SLOPE = 3.0  # Widths across, for each width along Z.
+_LOBE_HEIGHT = 0.7  # The greatest relative height of a lobe that aberrations make.
+_LOBE_REACH = 2.5  # Widths.
+_GAP = 0.4  # The light between two spots falls below this share of the fainter one.
 _SHARPEST = 10.0  # A pixel over the mean of its two neighbours along an axis. No optics is steeper.
 _MOST_SPOTS = 1000
 _NO_SPOT = "image has no bead or star that stands clear of the noise"
@@ -36,21 +40,31 @@ def spots_in(light: np.ndarray, within: Box) -> Spots:
     """All of them, with the width of those `within` a box."""
     light = _without_hot_pixels(light)
     width = _typical_width(light, within)
-    # A difference of Gaussians.
-    detail = ndimage.gaussian_filter(light, width / FWHM / 2) - ndimage.gaussian_filter(light, width / 2)
+    smooth = ndimage.gaussian_filter(light, width / FWHM / 2)
+    detail = smooth - ndimage.gaussian_filter(light, width / 2)
     at = _peaks(detail)
     heights = detail[*at.T]
     kept = heights > _LEAST_HEIGHT * np.median(heights[:_BRIGHTEST])
-    return _without_lobes(Spots(at[kept], heights[kept], width))
+    return _drop_lobes(Spots(at[kept], heights[kept], width), smooth)
 
 
-def _without_lobes(spots: Spots) -> Spots:
-    """A bright spot has faint maxima around it, and stronger ones above and below."""
+def _drop_lobes(spots: Spots, smooth: np.ndarray) -> Spots:
+    """Return the spots that are not part of a brighter one.
+
+    A spot has faint maxima in its rings and its cone, and stronger ones above and below it. Aberrations
+    add strong ones beside it, which differ from a neighbour in that no dark gap lies between.
+    """
     apart = np.abs(spots.at[:, None] - spots.at) / spots.width
-    aside, ratio = apart[..., -2:].max(-1), spots.heights[:, None] / spots.heights
-    stacked = (aside < 1) & (apart[..., :-2] > 0).any(-1)
-    kept = ~((ratio < 1) & (apart.max(-1) < _RING_REACH) & (stacked | (ratio < NEIGHBOUR_HEIGHT))).any(1)
-    return spots._replace(at=spots.at[kept], heights=spots.heights[kept])
+    aside = apart[..., -2:].max(-1)
+    above = apart[..., :-2].sum(-1)
+    ratio = spots.heights[:, None] / spots.heights
+    in_cone = (ratio < NEIGHBOUR_HEIGHT) & (aside < _RING_REACH + _CONE_SLOPE * above)
+    on_axis = (ratio < 1) & (aside < 1) & (above > 0) & (above < _RING_REACH)
+    is_lobe = (in_cone | on_axis).any(1)
+    for lobe, brighter in np.argwhere((ratio < _LOBE_HEIGHT) & (apart.max(-1) < _LOBE_REACH)):
+        path = ndimage.map_coordinates(smooth, np.linspace(spots.at[brighter], spots.at[lobe], 16).T, order=1)
+        is_lobe[lobe] |= path.min() > _GAP * path[-1]
+    return spots._replace(at=spots.at[~is_lobe], heights=spots.heights[~is_lobe])
 
 
 def _typical_width(light: np.ndarray, within: Box) -> np.ndarray:

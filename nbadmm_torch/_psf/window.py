@@ -46,6 +46,15 @@ def displacement(psf: np.ndarray) -> np.ndarray:
     return np.array([(offset * core).sum() for offset in offsets]) / core.sum()
 
 
+def is_off_centre(psf: np.ndarray) -> bool:
+    """Return whether the origin is over half a pixel both from the centroid and from the peak.
+
+    The two differ in an aberrated PSF, and either may serve as its centre.
+    """
+    peaks = np.argwhere(psf >= 0.999 * psf.max()) - np.array(psf.shape) // 2
+    return bool(np.abs(peaks.mean(0)).max() > 0.5 and np.abs(displacement(psf)).max() > 0.5 + 1e-3)
+
+
 def widths(spot: np.ndarray, peak: tuple[int, ...] | None = None) -> np.ndarray:
     """The full width at half maximum along each axis through the peak. NaN if the window ends first.
 

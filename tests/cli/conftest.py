@@ -59,3 +59,24 @@ def given(monkeypatch):
 @pytest.fixture
 def doubled(given):
     """As `given`, for a test that looks only at the files."""
+
+
+@pytest.fixture
+def chosen(nbadmm, monkeypatch):
+    """The PSF that a command line hands to `restore`, and what it prints."""
+
+    class Reached(OSError):
+        pass
+
+    def stop(image, psf, **options):
+        psfs.append(psf)
+        raise Reached("reached")
+
+    def run(options):
+        output = nbadmm(f"restore {options} -o out.tif", code=1).output
+        assert "reached" in output, output
+        return psfs.pop(), output
+
+    psfs = []
+    monkeypatch.setattr(nb, "restore", stop)
+    return run

@@ -202,12 +202,13 @@ def test_a_psf_records_its_optics(nbadmm):
     optics = "--na 1.4 --wavelength 520 --refractive-index 1.515 --specimen-index 1.33 --depth 5.0"
     nbadmm(f"psf -o a.tif {optics} --pixel-size 0.3,0.1,0.1 --size 20")
     said = nbadmm(f"psf -o b.tif {optics} --pixel-size 0.3,0.1,0.1 --size 20 --towards-coverslip").stderr
-    assert optics in software("a.tif") and "from its origin" in said
+    assert optics in software("a.tif") and "warning" not in said
     lens = {"na": 1.4, "wavelength": 0.52, "refractive_index": 1.515, "specimen_index": 1.33, "depth": 5}
     assert_allclose(
         tifffile.imread("a.tif"), nb.optical_psf(**lens, pixel_size=(0.3, 0.1, 0.1), size=20), 1e-5
     )
-    assert_array_equal(tifffile.imread("b.tif")[1:], tifffile.imread("a.tif")[:0:-1])
+    away, towards = tifffile.imread("a.tif")[:0:-1], tifffile.imread("b.tif")[1:]
+    assert_allclose(towards / towards.sum(), away / away.sum(), atol=1e-8)
 
 
 @pytest.mark.parametrize(

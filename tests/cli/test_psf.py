@@ -43,27 +43,6 @@ def save_sky(name, arcseconds):
     fits.writeto(name, FLAT, fits.Header(cards if arcseconds else {}))
 
 
-@pytest.fixture
-def chosen(nbadmm, monkeypatch):
-    """The PSF that a command line hands to `restore`, and what it prints."""
-
-    class Reached(OSError):
-        pass
-
-    def stop(image, psf, **options):
-        psfs.append(psf)
-        raise Reached("reached")
-
-    def run(options):
-        output = nbadmm(f"restore {options} -o out.tif", code=1).output
-        assert "reached" in output, output
-        return psfs.pop(), output
-
-    psfs = []
-    monkeypatch.setattr(nb, "restore", stop)
-    return run
-
-
 def test_a_file_for_each_channel_of_any_size_and_base(chosen):
     save("in.tif", np.ones((3, 2, 24, 24)), "ZCYX")
     np.save("a.npy", gaussian(8, 1))
@@ -158,7 +137,7 @@ def test_a_written_optical_psf_is_the_one_that_restore_builds(nbadmm, chosen):
     )
     psf, said = chosen("in.tif --psf psf.tif")
     np.testing.assert_array_equal(psf, chosen(f"in.tif {optics}")[0])
-    assert "warning" not in said and Image.open("psf.png").width == 2000
+    assert "warning" not in said and Image.open("psf.png").width == 1500
 
 
 @pytest.mark.slow

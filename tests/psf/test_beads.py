@@ -7,9 +7,10 @@ from astropy.io import fits
 from scipy import ndimage, special
 
 import nbadmm_torch as nb
+from benchmarks import pupils
 from benchmarks.beads import sharpening
 from nbadmm_torch._psf.beads import average_of_beads
-from nbadmm_torch._psf.window import displacement, widths
+from nbadmm_torch._psf.window import displacement, is_off_centre, widths
 
 
 def spot(shape, centre, sigma):
@@ -77,6 +78,27 @@ def test_what_is_no_lone_bead_is_left_out():
     assert error(average.psf, 1.5) < 0.03 and len(average.centres) == 11
     assert average.rejected.pop("saturated") > 0  # The corners of a flat top count as a spot each.
     assert average.rejected == {"cut off": 1, "crowded": 2, "unlike the rest": 2}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_four_aberrated_beads_are_all_used_and_their_mean_is_centred(seed):
+    """The side lobes of such a bead are maxima of their own, and its centroid is not at its top."""
+    shape = (17, 64, 64)
+    instrument = pupils.Instrument(aberrations=pupils.draw_aberrations(0.15, seed))
+    image = pupils.record(2000 * instrument.image_beads(shape, pupils.scatter_beads(shape, (2, 2), seed)))
+    average = average_of_beads(image, None, None)
+    assert len(average.centres) == 4 and np.abs(displacement(average.psf)).max() < 0.1
+
+
+def test_a_dense_field_gets_a_window_that_its_beads_have_room_for():
+    average = average_of_beads(camera(field(2, 1e5, pitch=18)), None, None)
+    assert len(average.centres) == 16 and error(average.psf, 2) < 0.03
+
+
+def test_a_psf_is_centred_by_its_peak_or_by_its_centroid():
+    comet = spot((21, 21), (10, 10), 1) + spot((21, 21), (10, 14), 2)
+    verdicts = [is_off_centre(np.roll(comet, shift, 1)) for shift in (1, 0, -2, -3)]
+    assert verdicts == [True, False, False, True]
 
 
 def deep_field(seed):

@@ -121,7 +121,7 @@ def test_planes_run_into_the_specimen_unless_told_otherwise():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"aberrations": {29: 0.1}}, "2 to 28"),
+        ({"aberrations": {46: 0.1}}, "2 to 45"),
         ({"aberrations": [0.1]}, "Noll indices"),
         ({"aberrations": {5: math.nan}}, "aberrations"),
         ({"apodisation": {7: 0.1}}, "apodisation"),

@@ -14,6 +14,7 @@ from nbadmm_torch._cli import shared
 from nbadmm_torch._cli.axes import channels_may_be_depth, depth_axis, space_last
 from nbadmm_torch._cli.psf.files import PsfFile, best_sampled, read_psf_file
 from nbadmm_torch._cli.psf.making import from_optics
+from nbadmm_torch._cli.psf.microscopes import SUFFIX, Microscopes, read_microscopes, resolve_optics
 from nbadmm_torch._cli.psf.options import Optics, pixel_sizes
 from nbadmm_torch._cli.psf.sampling import Sampling
 from nbadmm_torch._files import Picture
@@ -45,7 +46,7 @@ class Blur(NamedTuple):
 class PsfChoice:
     files: list[list[PsfFile]]  # For each `--psf`, the images in it.
     widths: list[float] | None
-    optics: Optics | None
+    optics: Optics | Microscopes | None  # From the options, or from `--psf` files of fitted optics.
     pixel_size: Mapping[str, float]
     ndim: int | None
     upsample: int
@@ -62,14 +63,22 @@ class PsfChoice:
         upsample: int = 1,
     ) -> "PsfChoice":
         """Check the options and read the files, once for all images."""
-        sources = {"--psf": bool(files), "--psf-sigma": sigma is not None, "--na": optics is not None}
+        optical = "--optics-from-file" if optics is not None and optics.from_file else "--na"
+        sources = {"--psf": bool(files), "--psf-sigma": sigma is not None, optical: optics is not None}
         if len(given := [name for name, is_given in sources.items() if is_given]) > 1:
             raise ValueError(f"give {given[0]} or {given[1]}, not both")
         if psf_pixel_size is not None and not files:
             raise ValueError("--psf-pixel-size describes a --psf file, but none is given")
+        sizes = pixel_sizes(pixel_size, "--pixel-size")
+        if any(holds_optics := [path.suffix.lower() == SUFFIX for path in files]):
+            if not all(holds_optics) or psf_pixel_size is not None:
+                raise ValueError(
+                    "a --psf file of optics goes neither with images of a PSF nor with --psf-pixel-size"
+                )
+            return PsfChoice([], None, read_microscopes(files), sizes, ndim, upsample)
         read = [read_psf_file(path, pixel_sizes(psf_pixel_size, "--psf-pixel-size")) for path in files]
         widths = None if sigma is None else _widths(sigma, ndim or 2)
-        return PsfChoice(read, widths, optics, pixel_sizes(pixel_size, "--pixel-size"), ndim, upsample)
+        return PsfChoice(read, widths, optics, sizes, ndim, upsample)
 
     @property
     def may_have_depth(self) -> bool:
@@ -87,7 +96,10 @@ class PsfChoice:
             origin, unit = _named(files, len(kernels), picture), files[0].sampling.unit
             weights = None if files[0].weights is None else _weights_for(files[0], picture, self.upsample)
         elif self.optics is not None:
-            made = from_optics(self.optics, picture, self.pixel_size, self.ndim, upsample=self.upsample)
+            microscopes = self.optics
+            if isinstance(microscopes, Optics):
+                microscopes = resolve_optics(microscopes, picture)
+            made = from_optics(microscopes, picture, self.pixel_size, self.ndim, upsample=self.upsample)
             kernels, origin, unit = made.kernels, made.origin, "µm"
         elif self.widths is not None:
             kernels, unit = [gaussian_to_fit(self.widths).numpy()], None
@@ -165,6 +177,8 @@ class PsfChoice:
 def read_one_psf(file: Path | None, sigma: str | None, picture: Picture | None = None) -> np.ndarray | None:
     """For commands that treat all channels alike. `picture` gives the pixel size."""
     choice = PsfChoice.of([] if file is None else [file], sigma)
+    if choice.optics is not None:
+        raise ValueError(f"{file} holds optics, but this command takes an image of a PSF; write a .tif")
     if any("C" in version.picture.axes for versions in choice.files for version in versions):
         raise ValueError(
             f"{file} holds a PSF for each channel or part of the frame, but this command takes only one"

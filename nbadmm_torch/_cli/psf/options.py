@@ -1,6 +1,7 @@
 """The options that describe a PSF. Nothing here imports torch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +20,10 @@ def _optics(text: str, *names: str) -> OptionInfo:
 
 Files = Annotated[
     list[Path] | None,
-    typer.Option("--psf", help="A file with the point spread function. Repeat it for each channel or view."),
+    typer.Option(
+        "--psf",
+        help="A file with the PSF, or with fitted optics. Repeat it for each channel or view.",
+    ),
 ]
 PixelSize = Annotated[
     str | None,
@@ -36,17 +40,25 @@ Depth = Annotated[float | None, _optics("Of the objects below the coverslip, in 
 TowardsCoverslip = Annotated[
     bool, _optics("The stack's planes run towards the coverslip, not away from it.", "--towards-coverslip")
 ]
+FromFile = Annotated[
+    bool,
+    _optics("Take what is not given here from ND2, CZI, LIF or OME metadata.", "--optics-from-file"),
+]
 
 
 @dataclass(frozen=True)
 class Optics:
-    na: float
-    refractive_index: float
+    """The optics as the options give them. With `from_file`, any of them may be `None`."""
+
+    na: float | None
+    refractive_index: float | None
     pinhole: float | None
-    light: list[tuple[float, float | None]]  # Each channel's emission and excitation, in nanometres.
+    wavelengths: Sequence[float | None]  # In nanometres: one, or one for each channel.
+    excitations: Sequence[float | None]  # The same.
     specimen_index: float | None
     depth: float  # Micrometres.
     towards_coverslip: bool
+    from_file: bool
 
     @staticmethod
     def given(
@@ -58,31 +70,30 @@ class Optics:
         specimen_index: float | None,
         depth: float | None,
         towards_coverslip: bool,
+        from_file: bool,
     ) -> "Optics | None":
+        """Return the options checked, or `None` if none is given."""
         if (specimen_index is None) != (depth is None) or (towards_coverslip and depth is None):
             raise ValueError("a specimen of another index needs both --specimen-index and --depth")
         needed = {"--na": na, "--wavelength": wavelength, "--refractive-index": refractive_index}
-        if all(value is None for value in (*needed.values(), pinhole, excitation, specimen_index, depth)):
-            return None
-        if na is None or wavelength is None or refractive_index is None:
-            missing = " and ".join(name for name, value in needed.items() if value is None)
-            raise ValueError(f"a PSF from the optics also needs {missing}")
-        emitted = _nanometres(wavelength, "--wavelength")
-        lasers = [None] if excitation is None else _nanometres(excitation, "--excitation")
-        if len(lasers) not in (1, len(emitted)):
-            raise ValueError("--excitation takes one wavelength, or as many as --wavelength has")
-        light = [(colour, lasers[i % len(lasers)]) for i, colour in enumerate(emitted)]
-        return Optics(na, refractive_index, pinhole, light, specimen_index, depth or 0.0, towards_coverslip)
-
-    def __str__(self) -> str:
-        lens = f"NA {self.na:g}, refractive index {self.refractive_index:g}"
-        if self.specimen_index is not None:
-            lens += f", {self.depth:g} µm deep in a specimen of index {self.specimen_index:g}"
-        emission = f"emission {', '.join(f'{emitted:g}' for emitted, _ in self.light)} nm"
-        if self.pinhole is None:
-            return f"wide field, {lens}, {emission}"
-        excitation = f"excitation {', '.join(f'{laser or emitted:g}' for emitted, laser in self.light)} nm"
-        return f"confocal, pinhole {self.pinhole:g} AU, {lens}, {emission}, {excitation}"
+        missing = [name for name, value in needed.items() if value is None]
+        if missing and not from_file:
+            if all(value is None for value in (*needed.values(), pinhole, excitation, depth)):
+                return None
+            raise ValueError(
+                f"a PSF from the optics also needs {' and '.join(missing)}, or --optics-from-file"
+            )
+        return Optics(
+            na=na,
+            refractive_index=refractive_index,
+            pinhole=pinhole,
+            wavelengths=[None] if wavelength is None else _nanometres(wavelength, "--wavelength"),
+            excitations=[None] if excitation is None else _nanometres(excitation, "--excitation"),
+            specimen_index=specimen_index,
+            depth=depth or 0.0,
+            towards_coverslip=towards_coverslip,
+            from_file=from_file,
+        )
 
 
 def shape(text: str | None, option: str) -> int | list[int] | None:

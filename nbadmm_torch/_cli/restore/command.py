@@ -39,6 +39,7 @@ def restore(
     specimen_index: psf_options.SpecimenIndex = None,
     depth: psf_options.Depth = None,
     towards_coverslip: psf_options.TowardsCoverslip = False,
+    optics_from_file: psf_options.FromFile = False,
     r: Annotated[float | None, _option(_MODEL, "The dispersion; inf is Poisson.")] = None,
     tau: Annotated[float | None, _option(_MODEL, "The weight of the regulariser.")] = None,
     alpha: Annotated[float | None, _option(_MODEL, "The isotropic weight, 0 to 1.")] = None,
@@ -167,7 +168,15 @@ def restore(
     options |= {} if frames is None else {"frames": read_frames(frames, mapped)}
     options |= {} if bootstrap is None else {"bootstrap": bootstrap}
     optics = psf_options.Optics.given(
-        na, wavelength, refractive_index, pinhole, excitation, specimen_index, depth, towards_coverslip
+        na,
+        wavelength,
+        refractive_index,
+        pinhole,
+        excitation,
+        specimen_index,
+        depth,
+        towards_coverslip,
+        optics_from_file,
     )
     job = Job(
         options=options,

@@ -72,7 +72,7 @@ class Recipe:
     def _describe(self, path: Path, images: bool) -> list[str | None]:
         """Return the checksum of what `path` holds, and the HDU that it names in brackets, if any."""
         file, hdu = split_hdu(path)
-        parts = _list_image_files(file) if images else [file]
+        parts = _list_image_files(file) if images and file.suffix.lower() != ".json" else [file]
         for part in parts:
             if part not in self._checksums:
                 self._checksums[part] = _hash_content(part)

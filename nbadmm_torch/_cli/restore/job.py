@@ -25,7 +25,8 @@ from nbadmm_torch._cli.psf.choice import Blur, PsfChoice
 from nbadmm_torch._cli.restore.fingerprint import Fingerprint, Recipe
 from nbadmm_torch._cli.restore.maps import Map, MapFile, OwnExtension, aligned, read_map, with_flags
 from nbadmm_torch._cli.restore.mosaic import join_colours, psf_of_one_colour, split_colours
-from nbadmm_torch._cli.restore.report import Record, estimates_in_words, panels_of, summarise, values_of
+from nbadmm_torch._cli.restore.panels import draw_restoration
+from nbadmm_torch._cli.restore.report import Record, estimates_in_words, summarise, values_of
 from nbadmm_torch._cli.restore.views import one_view, stacked_views
 from nbadmm_torch._cli.targets import Targets, check_nothing_lost, selected
 from nbadmm_torch._files import Picture, check_writable, open_images, write_draft
@@ -47,7 +48,7 @@ class Restored(NamedTuple):
     scene: Picture
     errors: Picture | None  # The standard deviation of the replicates.
     record: Record
-    panels: list[Panel]
+    panels: list[list[Panel]]
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,12 @@ class Job:
             check_output(targets.errors, force=replace_extras)
         if targets.figure is not None:
             check_figure(targets.figure, replace_extras)
-        records, errors, panels, start = list[Record](), list[Picture](), list[Panel](), time.monotonic()
+        records, errors, panels, start = (
+            list[Record](),
+            list[Picture](),
+            list[list[Panel]](),
+            time.monotonic(),
+        )
         read_extension = cache(partial(read_map, mapped=self.mapped))  # Once for all images of a file.
 
         def scene_of(numbers: Sequence[int], advance: Advance) -> Picture:
@@ -220,7 +226,7 @@ class Job:
         now = _ESTIMATING if is_lazy(image) else 1  # A lazy scene is computed as it is written.
         result = nb.restore(image, **options, device=self.device, progress=_part_of(advance, 0, now))
         alike = blur.psf is None and "exposure" not in maps and result.image.shape == image.shape
-        panels = panels_of(image, result, alike) if draw else []
+        panels = draw_restoration(image, result, spacing or [1.0] * ndim, alike) if draw else []
         record = {"axes": axes} | values_of(result, [k for k, v in maps.items() if not isinstance(v, float)])
         record |= {"spacing": spacing, "psf": blur.origin, "notes": [*blur.notes, *notes, *result.notes]}
 

@@ -1,4 +1,4 @@
-"""What is told about a result: its values, in the terminal and in the report, and its picture."""
+"""What is told about a result: its values, in the terminal and in the report."""
 
 import json
 import math
@@ -10,8 +10,6 @@ import numpy as np
 
 import nbadmm_torch as nb
 from nbadmm_torch._atomic import atomic_write
-from nbadmm_torch._cli.figures import Panel
-from nbadmm_torch._files.lazy import in_memory
 
 Record = dict[str, Any]
 _ESTIMATES = ("r", "tau", "alpha", "gain", "offset", "read_noise")
@@ -64,27 +62,6 @@ def write_report(path: Path, content: Record | list[Record], force: bool) -> Non
     content = json.loads(json.dumps(content), parse_constant=lambda _: "inf")
     with atomic_write(path, force=force) as draft:
         draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
-
-
-def panels_of(image: np.ndarray, result: "nb.Restoration[np.ndarray]", alike: bool) -> list[Panel]:
-    """The middle plane of a stack, thinned to what a picture can show. `alike` images share a grey scale."""
-
-    def plane(stack: np.ndarray) -> np.ndarray:
-        stride = slice(None, None, max(stack.shape[-2:]) // 2048 + 1)
-        return in_memory(stack[*(size // 2 for size in stack.shape[:-2]), stride, stride]).astype(float)
-
-    fields = image, result.fitted, result.gain, result.offset, result.r, result.read_noise
-    measured, fitted, gain, offset, r, read_noise = (plane(np.broadcast_to(x, image.shape)) for x in fields)
-    scene = plane(result.image)
-    mean = ((fitted - offset) / gain).clip(1e-3)
-    residuals = (measured - fitted) / gain / np.sqrt(mean + mean**2 / r + (read_noise / gain) ** 2)
-    low, high = np.percentile(scene, [0, 99.9])
-    limits = (low, high) if alike else tuple(np.nanpercentile(measured, [0, 99.9]))
-    return [
-        ("Input", measured, limits),
-        ("Restored", scene, (low, high)),
-        ("Residuals / noise", residuals, (-4, 4)),
-    ]
 
 
 def estimates_in_words(record: Record) -> str:

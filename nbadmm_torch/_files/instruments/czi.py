@@ -12,6 +12,7 @@ import numpy as np
 from nbadmm_torch._extras import require
 from nbadmm_torch._files.errors import LOSSY, FileError, warn
 from nbadmm_torch._files.lazy import EXTRA, Window, pixels
+from nbadmm_torch._files.optics import RecordedOptics, convert_airy_units, find_index, parse_positive
 from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, measure, name_axes
 from nbadmm_torch._files.source import Entry, Source
 
@@ -64,12 +65,42 @@ def _read(source: Source, xml: Element, times: list[float], blocks: "list[Block]
 
     distances = {a: xml.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value") for a in "ZYX"}
     interval = xml.findtext(f"{_DIMENSIONS}/T/Positions/Interval/Increment")
-    return Picture(data, axes, flavour="ome", mask=mask).calibrated(
+    picture = Picture(data, axes, flavour="ome", mask=mask).with_optics(_read_optics(xml))
+    return picture.calibrated(
         {axis: measure(metres, "m", MICROMETRES) for axis, metres in distances.items()},
         measure(interval, "s", SECONDS),
         [channel.get("Name", "") for channel in xml.iterfind(f"{_DIMENSIONS}/Channels/Channel")],
         times=times if "T" in axes and len(times) == shape[axes.index("T")] else (),
     )
+
+
+def _read_optics(xml: Element) -> list[RecordedOptics]:
+    """Return the settings of each channel."""
+    settings = "Metadata/Information/Image/ObjectiveSettings"
+    objectives = xml.findall("Metadata/Information/Instrument/Objectives/Objective")
+    if (reference := xml.find(f"{settings}/ObjectiveRef")) is not None:
+        objectives = [objective for objective in objectives if objective.get("Id") == reference.get("Id")]
+    objective = objectives[0] if len(objectives) == 1 else Element("Objective")
+    na = parse_positive(objective.findtext("LensNA"))
+    index = find_index(
+        xml.findtext(f"{settings}/RefractiveIndex") or objective.findtext("ImmersionRefractiveIndex"),
+        xml.findtext(f"{settings}/Medium") or objective.findtext("Immersion"),
+    )
+    processing = [step.tag for step in xml.iterfind("Metadata/Information/Processing/*")]
+    channels = []
+    for channel in xml.iterfind(f"{_DIMENSIONS}/Channels/Channel"):
+        emission = parse_positive(channel.findtext("EmissionWavelength"))
+        channels.append(
+            RecordedOptics(
+                na=na,
+                refractive_index=index,
+                wavelength=emission,
+                excitation=parse_positive(channel.findtext("ExcitationWavelength")),
+                pinhole=convert_airy_units(parse_positive(channel.findtext("PinholeSizeAiry")), emission, na),
+                modes=(channel.findtext("AcquisitionMode", ""), *processing),
+            )
+        )
+    return channels
 
 
 def _decoded(block: "Block") -> np.ndarray:

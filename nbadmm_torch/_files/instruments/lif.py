@@ -8,6 +8,7 @@ import numpy as np
 
 from nbadmm_torch._extras import require
 from nbadmm_torch._files.errors import check_claim, warn
+from nbadmm_torch._files.instruments.lif_optics import read_optics
 from nbadmm_torch._files.lazy import EXTRA, mapped_pixels
 from nbadmm_torch._files.picture import MICROMETRES, Picture, measure, name_axes
 from nbadmm_torch._files.source import Entry, Source
@@ -41,6 +42,7 @@ def _read(source: Source, image: "LifImage", tile: int) -> Picture:
     )
     mask = None if taken is None else taken[in_tile]
     picture = Picture(mapped_pixels(source, axes, stored[in_tile]), axes, flavour="ome", mask=mask)
+    picture = picture.with_optics(read_optics(image.xml_element, sweep, image.coords.get(sweep or "", ())))
     units = {d.get("DimID"): d.get("Unit") for d in image.xml_element.iterfind("Data//DimensionDescription")}
     sizes = {a: measure(steps.get(a), units.get(str(n)), MICROMETRES) for n, a in enumerate("XYZ", 1)}
     return picture.calibrated(sizes, steps.get("T"), names)

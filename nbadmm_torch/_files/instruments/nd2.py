@@ -10,12 +10,13 @@ import numpy as np
 
 from nbadmm_torch._extras import require
 from nbadmm_torch._files.lazy import EXTRA, Window, pixels
+from nbadmm_torch._files.optics import RecordedOptics, parse_positive, project_pinhole
 from nbadmm_torch._files.picture import Picture, name_axes
 from nbadmm_torch._files.source import Entry, Source
 
 if TYPE_CHECKING:
     from nd2 import ND2File
-    from nd2.structures import FrameMetadata
+    from nd2.structures import Channel, FrameMetadata
 
 
 def images(source: Source) -> list[Entry]:
@@ -44,6 +45,7 @@ def _read(source: Source, file: "ND2File", position: int) -> Picture:
     picture = Picture(data, axes, flavour="ome", mask=None if taken.all() else taken)
 
     channels = getattr(file.metadata, "channels", None) or []
+    picture = picture.with_optics([_read_optics(channel) for channel in channels])
     known = channels[0].volume.axesCalibrated if channels else (False,) * 3  # Or else the size is given as 1.
     sizes = {axis: size for axis, size, given in zip("XYZ", file.voxel_size(), known, strict=True) if given}
     names, times = [channel.channel.name for channel in channels], list[float]()
@@ -57,3 +59,17 @@ def _read(source: Source, file: "ND2File", position: int) -> Picture:
     periods = [p.periodMs or p.periodDiff.avg for plan in plans for p in getattr(plan, "periods", [plan])]
     planned = next(filter(None, periods), 0) / 1000
     return stamped if stamped.frame_interval else picture.calibrated(sizes, planned, names)
+
+
+def _read_optics(channel: "Channel") -> RecordedOptics:
+    microscope = channel.microscope
+    pinhole = parse_positive(microscope.pinholeDiameterUm)
+    return RecordedOptics(
+        na=parse_positive(microscope.objectiveNumericalAperture),
+        refractive_index=parse_positive(microscope.immersionRefractiveIndex),
+        wavelength=parse_positive(channel.channel.emissionLambdaNm),
+        excitation=parse_positive(channel.channel.excitationLambdaNm),
+        pinhole=project_pinhole(pinhole, parse_positive(microscope.objectiveMagnification)),
+        pinhole_is_rough=True,
+        modes=tuple(microscope.modalityFlags),
+    )

@@ -1,6 +1,7 @@
 """Calibration, channels and display, as each dialect of TIFF records them."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import tifffile
 
 from nbadmm_torch._files.errors import warn
+from nbadmm_torch._files.optics import RecordedOptics, find_index, parse_positive, project_pinhole
 from nbadmm_torch._files.picture import MICROMETRES, SECONDS, Picture, convert, measure
 from nbadmm_torch._files.tiff.series import Image
 
@@ -32,6 +34,7 @@ def described(path: Path, picture: Picture, image: Image) -> Picture:
     page = image.parts[0].keyframe
     steps = {axis: _step(page, axis) for axis in "YX"}
     if image.ome is not None:
+        picture = picture.with_optics(_read_ome_optics(image.ome, image.objectives))
         return _from_ome(picture, image.ome.findall("{*}Pixels")[0])
     if imagej := image.file.imagej_metadata:
         return _in_calibrated_values(path, _from_imagej(picture, imagej, steps, page), imagej)
@@ -99,6 +102,37 @@ def _from_ome(picture: Picture, pixels: Element) -> Picture:
     names, rgba = ([channel.get(key, "") for channel in channels] for key in ("Name", "Color"))
     colours = [f"{int(colour) >> 8 & 0xFFFFFF:06X}" for colour in rgba if colour.lstrip("-").isdecimal()]
     return replace(picture, flavour="ome").calibrated(sizes, interval, names, colours, times)
+
+
+def _read_ome_optics(image: Element, objectives: Sequence[Element]) -> list[RecordedOptics]:
+    """Return the settings of each channel. An image that names no objective has the file's only one."""
+    settings = next(image.iterfind("{*}ObjectiveSettings"), Element("none"))
+    if settings.get("ID"):
+        objectives = [objective for objective in objectives if objective.get("ID") == settings.get("ID")]
+    objective = objectives[0] if len(objectives) == 1 else Element("none")
+    magnification = parse_positive(
+        objective.get("CalibratedMagnification") or objective.get("NominalMagnification")
+    )
+
+    def read_nanometres(channel: Element, name: str) -> float | None:
+        micrometres = measure(channel.get(name), channel.get(f"{name}Unit", "nm"), MICROMETRES)
+        return micrometres and 1000 * micrometres
+
+    return [
+        RecordedOptics(
+            na=parse_positive(objective.get("LensNA")),
+            refractive_index=find_index(settings.get("RefractiveIndex"), objective.get("Immersion")),
+            wavelength=read_nanometres(channel, "EmissionWavelength"),
+            excitation=read_nanometres(channel, "ExcitationWavelength"),
+            pinhole=project_pinhole(
+                measure(channel.get("PinholeSize"), channel.get("PinholeSizeUnit", "um"), MICROMETRES),
+                magnification,
+            ),
+            pinhole_is_rough=True,
+            modes=(channel.get("AcquisitionMode", ""),),
+        )
+        for channel in image.iterfind("{*}Pixels/{*}Channel")
+    ]
 
 
 def _from_imagej(

@@ -33,6 +33,7 @@ class Image(NamedTuple):
     parts: list[TiffPageSeries]  # One series, or pages that were appended one at a time.
     ome: Element | None = None  # Its Image element.
     metadata_file: Path | None = None  # Where that element is, if not in `file`.
+    objectives: tuple[Element, ...] = ()  # Every Objective element of the metadata.
 
 
 def find_images(source: Source) -> list[Image]:
@@ -127,8 +128,10 @@ def _ome_images(source: Source, file: TiffFile) -> list[Image]:
         found, described = file.series, root.findall("{*}Image")
     if len(found) != len(described):
         raise FileError(path, f"its OME metadata describes {len(described)} images, but it has {len(found)}")
+    objectives = tuple(root.iterfind("{*}Instrument/{*}Objective"))
     return [
-        Image(file, [series], image, metadata_file) for series, image in zip(found, described, strict=True)
+        Image(file, [series], image, metadata_file, objectives)
+        for series, image in zip(found, described, strict=True)
     ]
 
 
