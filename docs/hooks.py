@@ -37,7 +37,12 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 
 def home_page() -> str:
-    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](").replace("](CHANGELOG.md", "](changelog.md")
+    return (
+        (ROOT / "README.md")
+        .read_text(encoding="utf-8")
+        .replace("](docs/", "](")
+        .replace("](CHANGELOG.md", "](changelog.md")
+    )
 
 
 def options_page() -> str:

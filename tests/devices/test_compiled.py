@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import nbadmm_torch as nb
+from nbadmm_torch._admm import backend
 from nbadmm_torch._compiled import compiler
 from nbadmm_torch._compiled import updates as compiled_updates
-from nbadmm_torch._iteration import backend
 from nbadmm_torch._ops import updates as plain_updates
 from tests.scenes import PSF, measured
 

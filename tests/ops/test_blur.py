@@ -33,7 +33,10 @@ def test_derivatives():
 @pytest.mark.parametrize("weights", [(1.0, 1.0), (0.3, 1.0, 2.0)])
 def test_differences_have_their_adjoint(weights):
     image, field = torch.rand(4, 5, 6).double(), torch.rand(len(weights), 4, 5, 6).double()
-    left, right = torch.stack(differences(image, weights)) * field, image * differences_adjoint(field, weights)
+    left, right = (
+        torch.stack(differences(image, weights)) * field,
+        image * differences_adjoint(field, weights),
+    )
     torch.testing.assert_close(left.sum(), right.sum())
 
 

@@ -74,7 +74,7 @@ def test_simulated_counts_have_the_mean_and_the_variance_of_their_truth(folder, 
     for step in range(3):
         counts, arguments, truth = batch_at(library, 0, step, {layout: 1})
         light = (counts - arguments["background"]) / arguments.get("exposure", 1)
-        scores.append(((light - truth.mean).square().flatten(1).sum(1) / truth.variance.flatten(1).sum(1)))
+        scores.append((light - truth.mean).square().flatten(1).sum(1) / truth.variance.flatten(1).sum(1))
     assert torch.cat(scores).nanmedian().item() == pytest.approx(1, abs=0.15)
 
 
