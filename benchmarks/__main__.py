@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import (
+    beads,
     coverage,
     flux,
     learning,
@@ -47,7 +48,6 @@ COMMANDS: dict[str, dict[str, Part]] = {
         "instruments": measured.score_instruments,
         "fermi": measured.predict_hidden_counts,
         "orientation": steadiness.compare_orientations,
-        "beads": measured.sharpen_beads,
         "nucleus": measured.draw_nucleus,
         "showcase": measured.draw_showcase,
     },
@@ -59,6 +59,13 @@ COMMANDS: dict[str, dict[str, Part]] = {
         "point": flux.measure_harm_of_a_bright_point,
         "sources": steadiness.measure_lone_sources,
         "coverage": coverage.measure_coverage,
+    },
+    "optics": {
+        "model": beads.compare_with_psfmodels,
+        "wavefront": beads.retrieve_wavefronts,
+        "time": beads.time_a_fit,
+        "beads": beads.explain_measured_beads,
+        "restored": beads.restore_aberrated_stacks,
     },
     "speed": {
         "iteration": speed.time_an_iteration,

@@ -15,7 +15,7 @@ from scipy import ndimage
 from skimage import restoration
 
 import nbadmm_torch as nb
-from benchmarks import beads, peers
+from benchmarks import peers
 from benchmarks.comparison import compare_psnr, draw_grid
 from benchmarks.methods import Case
 from benchmarks.options import Options
@@ -206,17 +206,6 @@ def predict_hidden_counts(options: Options) -> str:
         "restore": [score(nb.restore(counts, psf, background=background, mask=shown).fitted)],
     }
     return table("Hidden counts", ["Negative log-likelihood"], rows, ".4f")
-
-
-def sharpen_beads(options: Options) -> str:
-    """Take a PSF from half of a stack of beads, and try it on the other half."""
-    data = options.find("instruments").parent
-    if not options.pictures:
-        beads.main(data)
-        return "The figures are above."
-    options.output.mkdir(parents=True, exist_ok=True)
-    beads.main(data, options.output / "beads.png")
-    return f"The figures are above, and the picture is in {options.output / 'beads.png'}"
 
 
 def build_nucleus_psf(specimen_index: float | None = None, depth: float = 0) -> np.ndarray:

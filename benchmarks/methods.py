@@ -107,7 +107,7 @@ class Method:
             return image.double().numpy()
         if case.background is not None:
             maps["background"] = _as_float32(case.background * case.gain)
-        settings = {"regulariser": "classical"} if self.name == "classical" else {}
+        settings: dict[str, Any] = {"regulariser": "classical"} if self.name == "classical" else {}
         found = nb.restore(_as_float32(case.frame), psf, **(geometry | maps | settings | dict(self.settings)))
         return (found.image.astype(float) - case.offset) / case.gain
 

@@ -67,6 +67,7 @@ class Truth(NamedTuple):
     starry: Tensor  # Which scenes have unresolved points,
     extended: Tensor  # and the scene without them.
     is_sky: Tensor  # Where the points are the subject, and do not just lie beside a specimen.
+    has_hot_pixel: Tensor
 
 
 class Batch(NamedTuple):
@@ -83,6 +84,7 @@ class Scene(NamedTuple):
     background: float
     r: float
     speckled: bool = False
+    is_blank: bool = True  # Whether it has next to nothing to show besides its points.
 
 
 def batch_at(library: Library, seed: int, step: int, layouts: Mapping[Layout, float]) -> Batch:
@@ -130,8 +132,11 @@ def _frame(
     shape = tuple(size + 2 * width for size, width in zip(frame, rim, strict=True))
     inner = tuple(slice(width, width + size) for size, width in zip(frame, rim, strict=True))
 
-    is_sky = chance(0.26 if len(frame) == 2 else 0.06)
-    scene = _sky(shape, _sharpness(psf)) if is_sky else _specimen(library, layout, shape, psf, inner)
+    if chance(0.26 if len(frame) == 2 else 0.1):
+        scene = _sky(shape, _sharpness(psf))
+    else:
+        scene = _specimen(library, layout, shape, psf, inner)
+    is_sky = scene.is_blank and len(scene.fluxes) > 0
     points, exact_points = _points(scene, layout, psf, believed)
     light = blur(scene.extended + exact_points, psf, boundary="periodic")[inner].relu()
 
@@ -162,6 +167,7 @@ def _frame(
         "starry": torch.tensor(len(scene.fluxes) > 0 or has_hot_pixel),
         "extended": gain * scene.extended[inner],
         "is_sky": torch.tensor(is_sky),
+        "has_hot_pixel": torch.tensor(has_hot_pixel),
         "psf": believed,
         "correlation": correlation,
         "mask": any_mask(frame) if chance(0.4) else torch.ones(frame, dtype=torch.bool),
@@ -199,7 +205,7 @@ def _specimen(library: Library, layout: Layout, shape: Shape, psf: Tensor, inner
     if kind != "photo" and chance(0.3):  # A background that was not given.
         light = light + peak * log_uniform(0.002, 0.5)
     fluxes = [peak / _sharpness(psf) ** 2 * log_uniform(0.3, 2000) for _ in range(2 * chance(0.09))]
-    return Scene(light, torch.tensor(fluxes), background, r, speckled)
+    return Scene(light, torch.tensor(fluxes), background, r, speckled, kind == "flat" or peak < 2)
 
 
 def _points(scene: Scene, layout: Layout, psf: Tensor, believed: Tensor) -> tuple[Tensor, Tensor]:
@@ -268,10 +274,10 @@ def _levels(photograph: bool) -> tuple[float, float, float]:
 
 def _sky(shape: Shape, sharpness: float) -> Scene:
     """Return stars on an even sky, which may be given as the background. Some skies have galaxies."""
-    level = log_uniform(3, 1e4) if chance(0.68) else log_uniform(0.001, 3)
+    level = log_uniform(3, 1e4) if chance(0.62) else log_uniform(0.001, 3) * chance(0.6)
     r = math.inf if chance(0.82) else max(level, 1) * log_uniform(0.2, 30)
     noise = math.sqrt(level * (1 + level / r) + sharpness)
-    count = int(log_uniform(1, 70)) if chance(0.8) else 1
+    count = int(log_uniform(1, 70)) if chance(0.75) else 1
     brightest = log_uniform(8, 4000 if chance(0.7) else 80) * (log_uniform(1, 100) if level < 3 else 1)
     significance = 3 * (brightest / 3) ** (torch.rand(count) ** uniform(0.7, 2.5))
     significance[-1] = brightest

@@ -70,7 +70,8 @@ def _only_sizes_symbolic() -> Iterator[None]:
     from torch._dynamo import config as dynamo_config  # These take seconds to import.
     from torch.fx.experimental import _config as shape_config
 
-    with dynamo_config.patch(specialize_float=True), shape_config.patch(use_duck_shape=False):
+    distinct_sizes = shape_config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+    with dynamo_config.patch(specialize_float=True), distinct_sizes:
         yield
 
 

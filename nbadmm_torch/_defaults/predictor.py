@@ -25,7 +25,7 @@ DESCRIPTORS = 42
 _HIDDEN = 96
 # Each scheduled quantity is piecewise linear in the iteration's number. A piece has its first iteration, its
 # length, and the most by which a logarithm may change in one of its iterations, which keeps a run stable.
-_PIECES = (*((first, 1, 0.7) for first in range(9)), (9, 10, 0.56), (19, 20, 0.14))
+_PIECES = (*((first, 1, 1.2) for first in range(9)), (9, 10, 0.56), (19, 20, 0.14))
 _SCHEDULED = 4  # The logit of α, and the logarithms of the three ADMM penalties.
 # The runs that have a τ of their own, besides the schedule's. "converged" means under `tol`.
 OTHER_RUNS = "aitv converged", "local", "local converged", "smooth", "smooth converged"

@@ -120,7 +120,7 @@ def filtered(image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
     ndim, width = len(grid.shape), grid.shape[-1]
     packed = spectra.transform(_array(image), ndim).reshape(len(image), -1, width)
     plan = spectra.opposite_rows(grid.shape[:-1]), spectra.twiddles(width, packed.dtype)
-    results = []
+    results: list[Tensor] = []
     for gain in gains:
         factors = _parts(_whole_half_spectrum(gain, grid)).reshape(-1, packed.shape[1], width + 2)
         is_last = len(results) == len(gains) - 1

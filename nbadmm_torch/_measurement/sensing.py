@@ -22,7 +22,7 @@ _PRIME = 2**31 - 1
 
 @dataclass(frozen=True)
 class ScaledOperator:
-    """A is the caller's operator divided by `gain`. Tensors have one entry for all images, or one for each."""
+    """A is the caller's operator divided by `gain`. Tensors have one entry in all, or one for each image."""
 
     forward: Map
     adjoint: Map
@@ -39,7 +39,7 @@ class ScaledOperator:
         flat = flat.reshape(-1, *_frame(shape))
         power, squared = _spectrum(lambda f: _times(1 / size, forward(f.reshape(-1, *shape))), flat)
         # `typical` is the power spectrum, averaged with the weight of each frequency's share of the slopes.
-        # It is a quarter under any normalised Gaussian blur, so 4 × `typical` is the operator's squared scale.
+        # It is a quarter under any normalised Gaussian blur, so 4 × `typical` is the squared scale.
         typical = dot(squared * power, power) / (dot(squared.expand_as(power), power) + 1e-30)
         flat_power = power.flatten(1)[:, 0]
         passing = (4 * typical).clamp(1e-6 * flat_power, flat_power)

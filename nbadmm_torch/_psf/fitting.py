@@ -27,7 +27,8 @@ _MOST_UNEXPLAINED = 0.3
 _LARGEST_BEAD = 6.0  # Airy radii.
 _WIDEST_SPOT = 3.0  # Over the width that perfect optics would give.
 _WIDEST_BLUR = 1.0  # The blur's width at half maximum, in Airy radii.
-_STARTS = ({}, {11: 0.8}, {11: -0.8}, {6: 1.2}, {6: -1.2}, {5: 1.2}, {5: -1.2})  # Radians, by Noll index.
+# The wavefronts that the search starts from, in radians by Noll index.
+_STARTS: list[dict[int, float]] = [{}, {11: 0.8}, {11: -0.8}, {6: 1.2}, {6: -1.2}, {5: 1.2}, {5: -1.2}]
 _AGREEING_STARTS = 4  # Once so many end at the same minimum, no other start is tried.
 _GOOD_START = 0.1  # With less than this unexplained, no other start is tried.
 _LEAST_VARIANCE = 0.001  # Over the variance at a bead's peak.
@@ -89,7 +90,7 @@ def fit_psf(
         if not alike.all():
             rejected["unlike the rest"] = rejected.get("unlike the rest", 0) + int((~alike).sum())
         windows = windows.take(alike)
-        estimate = estimate._replace(positions=estimate.positions[alike])
+        estimate = estimate._replace(positions=estimate.positions[torch.tensor(alike)])
         estimate = _refine(model, estimate, windows, optics.order, 60)
         unexplained = float(_measure_unexplained(_match(model, estimate, windows), each=False))
         peak = _find_peak(model, estimate)

@@ -59,7 +59,19 @@ class Frame:
         return self.updated({name: np.asarray(array) for name, array in self.maps().items()})
 
     def load_sample(self) -> "Frame":
-        """Return the whole frame in NumPy, or for a large one a mosaic of windows spread evenly over it."""
+        """Return the whole frame in NumPy, or for a large one a mosaic of windows spread evenly over it.
+
+        If the windows miss all that was observed, they are spread over the observed rows and columns.
+        """
+        sample = self._load_mosaic()
+        if sample.image.size == self.image.size or sample.observed().any():
+            return sample
+        observed = self.observed()
+        axes = set(range(observed.ndim))
+        lines = tuple(np.flatnonzero(np.asarray(observed.any(tuple(axes - {axis})))) for axis in sorted(axes))
+        return self.part(lines)._load_mosaic() if len(lines[0]) else sample
+
+    def _load_mosaic(self) -> "Frame":
         if self.image.size <= SAMPLE_PIXELS:
             return self.load()
         runs_by_axis = zip(self.image.shape, _SAMPLE_RUNS[self.image.ndim], strict=True)

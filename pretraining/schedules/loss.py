@@ -22,7 +22,7 @@ class Judge:
 
     Errors are mostly taken at a third of the PSF's width, since finer detail is not in the counts.
     Where bright points only lie beside a specimen, their surroundings are left out, so that the specimen
-    sets the schedule.
+    sets the schedule. They count only towards the harm, unless they are hot pixels.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -54,12 +54,14 @@ class Judge:
         light = (batch.counts - arguments["background"]) / arguments.get("exposure", 1)
         observed = arguments["mask"].float()
         error = (light - truth.clean) * observed / per_image(_mean(observed).sqrt(), observed)
-        self._log_error_of_counts = self._log_error(error * self._weights)
+        self._harm_weights = torch.where(per_image(truth.has_hot_pixel, error), self._weights, 1.0)
+        self._log_error_of_counts = self._log_error(error * self._harm_weights)
 
     def errors(self, image: Tensor) -> Tensor:
         """Return the log error of each image, with its penalty for being worse than the counts."""
-        log_error = self._log_error((image - self._truth.clean) * self._weights)
-        return log_error + _HARM_WEIGHT * functional.softplus(log_error - self._log_error_of_counts, beta=6)
+        error = image - self._truth.clean
+        harm = self._log_error(error * self._harm_weights) - self._log_error_of_counts
+        return self._log_error(error * self._weights) + _HARM_WEIGHT * functional.softplus(harm, beta=6)
 
     def photometry(self, image: Tensor) -> Tensor:
         """Return the rest of the loss, as one number for the batch."""
@@ -76,7 +78,7 @@ class Judge:
 
 
 def _star_apertures(points: Tensor, variance: Tensor, width: Tensor) -> Tensor:
-    """Return weights that are even over a square around each star, and by which stars from 10σ count alike."""
+    """Return weights that are even on a square around each star, by which stars from 10σ count alike."""
     radius = max(round(2.6 * float(width.mean())), 2)
     pool = functional.max_pool2d if points.ndim == 3 else functional.max_pool3d
     for axis in range(points.ndim - 1):

@@ -25,7 +25,7 @@ _OTHER_LENGTHS = 20, 40, 5, 20, 40, 4, 100  # Every fifth step takes the next of
 _WORSENING_WEIGHT = 2.0
 _SHORT_RUN_WEIGHT = 0.4
 _LARGE_GRADIENT = 2.0  # For one image's schedule. Larger ones are scaled down to about this.
-# Above some τ no difference passes the threshold, and τ stops mattering. A user could not learn it from there.
+# Above some τ no difference passes the threshold, and τ stops mattering. It could not be learned there.
 _TAU_PULL = 0.015
 _SAMPLE_BATCHES = 120  # From which the descriptors' centres and spreads are taken.
 

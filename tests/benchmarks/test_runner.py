@@ -18,7 +18,8 @@ from tests.scenes import PSF, measured, scene
 
 ROOT = Path(__file__).parents[2]
 # These take many seconds on full-sized stacks, and do little but call the library.
-LEFT_OUT = {("measured", "beads"), ("measured", "nucleus"), ("speed", "nucleus")}
+LEFT_OUT = {("measured", "nucleus"), ("speed", "nucleus")}
+LEFT_OUT |= {("optics", part) for part in ("model", "time", "beads", "restored")}
 PARTS = [(command, part) for command in COMMANDS for part in COMMANDS[command]]
 
 

@@ -21,11 +21,13 @@ def save_ome(name, channels, objective='LensNA="1.2" Immersion="Water" NominalMa
     listed = "".join(f'<Channel ID="Channel:{i}" SamplesPerPixel="1" {c}/>' for i, c in enumerate(channels))
     xml = f"""<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">
         <Instrument ID="Instrument:0">
-            <Objective ID="Objective:0" LensNA="0.3" Immersion="Air"/><Objective ID="Objective:1" {objective}/>
+            <Objective ID="Objective:0" LensNA="0.3" Immersion="Air"/>
+            <Objective ID="Objective:1" {objective}/>
         </Instrument>
         <Image ID="Image:0"><ObjectiveSettings ID="Objective:1"/>
-            <Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" SizeX="24" SizeY="24" SizeZ="1" SizeT="1"
-                SizeC="{len(channels)}" PhysicalSizeX="0.1" PhysicalSizeY="0.1">{listed}<TiffData/></Pixels>
+            <Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" SizeX="24" SizeY="24" SizeZ="1"
+                SizeT="1" SizeC="{len(channels)}" PhysicalSizeX="0.1" PhysicalSizeY="0.1">
+                {listed}<TiffData/></Pixels>
         </Image></OME>"""
     pixels = np.ones((len(channels), 24, 24), np.uint16)
     tifffile.imwrite(name, pixels, description=xml, metadata=None, photometric="minisblack")

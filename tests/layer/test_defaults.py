@@ -1,4 +1,4 @@
-"""What a layer does when it is told only the PSF and r: its predicted schedule, its flux, and its warnings."""
+"""What a layer does when it is told only the PSF and r: its schedule, its flux, and its warnings."""
 
 import math
 import warnings
@@ -97,7 +97,7 @@ def test_the_schedule_is_what_a_call_runs():
 def test_penalties_change_slowly_and_ignore_the_orientation(peak):
     counts, layer = torch.poisson(nb.blur(spots(peak), PSF)), nb.NBADMM(PSF, math.inf, iterations=60, sigma=1)
     log_betas = layer.schedule(counts).log_betas
-    assert log_betas.diff(dim=0).abs().max() < 0.71
+    assert log_betas.diff(dim=0).abs().max() < 1.21
     torch.testing.assert_close(layer.schedule(counts.rot90()).log_betas, log_betas, atol=0.01, rtol=0)
 
 

@@ -39,7 +39,7 @@ def operator():
 
 
 def layer(psf=torch.ones(5, 5), model=None, **options):  # noqa: B008
-    """A new layer of a stored one's kind, with another PSF and r, so that those have to come from the file."""
+    """A new layer of a stored one's kind, with another PSF and r, so that those must come from the file."""
 
     def build():
         code = {name: options[name]() for name in ("prior", "operator") if name in options}

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,8 @@ def from_optics(
     frame = None
     if like is not None and size is None and (len(axes) == 2 or depth_axis(like) is not None):
         frame = [upsample * like.data.shape[axis] for axis in space_last(like, len(axes))[-len(axes) :]]
-    grid = {"pixel_size": [sampling.sizes[axis] for axis in axes], "size": size, "image_shape": frame}
+    sizes = [sampling.sizes[axis] for axis in axes]
+    grid: dict[str, Any] = {"pixel_size": sizes, "size": size, "image_shape": frame}
     models = [OpticalPSF(**channel | grid).requires_grad_(False) for channel in microscopes.channels]
     kernels = [model().numpy() for model in models]
     return MadePsf(kernels, sampling, f"{microscopes.origin}, pixels of {sampling}", models=models)

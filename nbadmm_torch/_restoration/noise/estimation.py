@@ -59,7 +59,9 @@ def estimate_noise(sample: Frame, valid: np.ndarray, saturation: float, settings
     found = noise._replace(r=noise.r * pattern_power)._asdict()
     values = {name: value for name, value in found.items() if name not in settings.given}
     if "read_noise" not in settings.given:
-        values |= _estimate_read_noise(sample.updated(values), valid, curve, noise)
+        values["read_noise"] = _estimate_read_noise(sample.updated(values), valid, curve, noise)
+        if "offset" not in settings.given:
+            values |= _trade_offset_for_read_noise(sample.updated(values), valid)
     return NoiseEstimate(values, curve.correlation, len(curve.mean) > 0, doubt)
 
 
@@ -132,7 +134,7 @@ def _measure_one_frame(
     white = curves.measure_white_noise(spectra)
     logs = LogSpectra.measure(spectra.complete_blocks)
     point_image = settings.psf and settings.psf.sharpest_point_image()
-    correlation = measure_noise_correlation(spectra, logs, point_image, pixels.step is not None)
+    correlation = measure_noise_correlation(spectra, logs, point_image, pixels.step)
     # A bright, smooth scene has the spectrum of correlated noise too, but photon noise lies beneath it.
     if not any(correlation) or fits_plain_counts(white, pixels, known):
         return white, known
@@ -141,8 +143,8 @@ def _measure_one_frame(
     return curves.measure_correlated_noise(spectra, correlation), known
 
 
-def _estimate_read_noise(sample: Frame, valid: np.ndarray, curve: Curve, noise: Noise) -> dict[str, float]:
-    """Return the read noise in the image's units, and a new offset if read noise explains a negative one.
+def _estimate_read_noise(sample: Frame, valid: np.ndarray, curve: Curve, noise: Noise) -> float:
+    """Return the read noise in the image's units.
 
     `sample` has its other estimates. Read noise is measured only if it takes pixels below the offset.
     """
@@ -152,13 +154,17 @@ def _estimate_read_noise(sample: Frame, valid: np.ndarray, curve: Curve, noise: 
         light = (curve.mean[:_DARKEST_BINS] - noise.offset).clip(0) / noise.gain
         excess = curve.variance[:_DARKEST_BINS] / noise.gain**2 - light * (1 + light / noise.r)
         read_variance = max(float(np.median(excess)), 0.0)
+    return float(np.median(sample.gain)) * read_variance**0.5
 
-    values = {}
+
+def _trade_offset_for_read_noise(sample: Frame, valid: np.ndarray) -> dict[str, float]:
+    """Return a higher offset and more read noise, if that explains a fitted offset below zero."""
     is_uniform_poisson = not (np.ndim(sample.offset) or np.ndim(sample.gain)) and np.min(sample.r) == math.inf
-    if is_uniform_poisson and sample.offset < 0:
-        values["offset"] = _find_darkness(sample, valid)
-        read_variance += float((values["offset"] - sample.offset) / sample.gain)
-    return values | {"read_noise": float(np.median(sample.gain)) * read_variance**0.5}
+    if not is_uniform_poisson or sample.offset >= 0:
+        return {}
+    offset = _find_darkness(sample, valid)
+    read_variance = sample.read_noise**2 + (offset - sample.offset) * sample.gain
+    return {"offset": offset, "read_noise": math.sqrt(read_variance)}
 
 
 def _find_darkness(sample: Frame, valid: np.ndarray) -> float:

@@ -23,7 +23,6 @@ from nbadmm_torch._layer.run import Summary, find_defaults, summarise, watching_
 from nbadmm_torch._measurement.binning import choose_binning
 from nbadmm_torch._measurement.measurement import Geometry
 from nbadmm_torch._ops.varying import VaryingPSF
-from nbadmm_torch._regularisers.general.regulariser import General
 from nbadmm_torch._regularisers.unet import STRIDE
 from nbadmm_torch._restoration.noise.counts import Counts
 from nbadmm_torch._restoration.settings import Settings
@@ -168,9 +167,11 @@ class LayerRunner(NamedTuple):
     def fix_penalties(self, sample: Counts, strength: Map, device: torch.device) -> "LayerRunner":
         """Return a runner whose runs all take ADMM's penalties from one run on `sample`, made on `device`.
 
-        The general model sets them from averages over all that it sees, and bright peaks depend on them.
+        Some regularisers set them from averages over all that they see, and bright peaks depend on them.
         """
-        if not isinstance(_get_layer(self.settings).regulariser, General):
+        layer = _get_layer(self.settings)
+        has_fixed_rounds = layer.tol is None or layer.regulariser.scheduled_iterations > 0
+        if not (has_fixed_rounds and layer.regulariser.penalty_type.follows_curvature):
             return self
         settings = self.settings._replace(device=device)
         if isinstance(settings.regulariser, NBADMM):

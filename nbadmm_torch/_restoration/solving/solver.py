@@ -112,7 +112,7 @@ class Solver(NamedTuple):
         upsample = self.settings.upsample
         shown = _counts_for_layer(counts, self.settings)
         fit = self.runner.run(shown, tau_factor * strength, alpha)
-        hidden = (counts.observed != shown.observed).any(0)
+        hidden = np.asarray((counts.observed != shown.observed).any(0))
         light = repeat_pixels(counts.light().mean(0) / upsample**hidden.ndim, upsample)
         return fit._replace(
             scene=np.where(repeat_pixels(hidden, upsample), light, fit.scene.reshape(light.shape)),

@@ -13,7 +13,7 @@ from nbadmm_torch._extras import require
 from nbadmm_torch._restoration.check import Diagnosis
 from nbadmm_torch._restoration.frame import Frame
 from nbadmm_torch._restoration.settings import ProgressCallback, Settings, progress_of_step
-from nbadmm_torch._restoration.solving.layers import tile_alignment
+from nbadmm_torch._restoration.solving.layers import block_side, tile_alignment
 from nbadmm_torch._restoration.solving.solver import Piece, Solver
 
 # Sizes on the CPU, in pixels of the scene.
@@ -90,6 +90,7 @@ def _choose_overlap(solver: Solver, axis: int) -> int:
     """Return how many detector pixels a tile reads beyond its edges: as far as smoothing and blur reach."""
     settings = solver.settings
     reach = _SMOOTHING_REACH[settings.ndim] + _REACH_PER_RELATIVE_NOISE * solver.runner.relative_noise
+    reach *= block_side(settings)
     if settings.psf is not None:
         profile = settings.psf.psfs.movedim(axis, 0).flatten(1).sum(1)
         distance = abs(np.arange(len(profile)) - len(profile) // 2)
