@@ -44,10 +44,10 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     detected = model.detect(model.blur(scene))
     residual, informative = likelihood.residual(detected)
     (missing,) = filtered(likelihood.times_exposure(residual), grid, window)
-    light, contrast = filtered(
-        likelihood.times_exposure(detected * informative), grid, window, window - window.square().square()
-    )
+    (light,) = filtered(likelihood.times_exposure(detected * informative), grid, window)
     light = light.relu()
+    (contrast,) = filtered(detected, grid, window - window.square().square())
+    contrast = likelihood.times_exposure(contrast)
 
     # The window averages 1/`share` independent counts. Its noise is at least that of one photon.
     views = detected[0].numel() // scene[0].numel()

@@ -20,7 +20,6 @@ CAMERA = torch.tensor(photographs.camera()[40:232, 160:352]) / 255
 CLOSE = {"atol": 5e-3, "rtol": 1e-3}
 BLURS = pytest.mark.parametrize("psf", [None, PSF], ids=["sharp", "blurred"])
 FLATS = (0.5, math.inf), (20, math.inf), (20, 2), (3000, 10)
-NOT_YET = pytest.mark.xfail(strict=True, reason="the shipped weights miss this goal, as the model card says")
 
 
 def deep(psf, r, learn=(), **options):
@@ -47,7 +46,7 @@ def test_a_flat_field_stays_flat_and_keeps_its_level(psf, level, r):
 
 
 @BLURS
-@pytest.mark.parametrize(("level", "r"), [*FLATS, pytest.param(3000, math.inf, marks=NOT_YET)])
+@pytest.mark.parametrize(("level", "r"), FLATS)
 def test_a_flat_field_loses_nearly_all_its_noise(psf, level, r):
     counts = nb.sample_counts(torch.full((128, 128), float(level)), r)
     image, noise = deep(psf, r)(counts), math.sqrt(level + level**2 / r)
@@ -64,9 +63,9 @@ def test_pure_noise_gives_no_sources(psf, background):
     assert 25 * ndimage.uniform_filter(image.numpy(), 5).max() < 2 * (25 * background) ** 0.5
 
 
-@pytest.mark.parametrize(("psf", "most"), [(None, 0.01), (PSF, 0.02), pytest.param(PSF, 0.01, marks=NOT_YET)])
-def test_no_counts_give_no_light(psf, most):
-    assert deep(psf, 10)(torch.zeros(40, 40)).max() < most
+@BLURS
+def test_no_counts_give_no_light(psf):
+    assert deep(psf, 10)(torch.zeros(40, 40)).max() < 0.01
 
 
 @BLURS
@@ -125,15 +124,14 @@ def test_an_aligned_tile_agrees_with_the_whole(psf):
 
 
 @pytest.mark.parametrize("blurred", [False, True])
-@pytest.mark.parametrize("gain", [0, pytest.param(1, marks=NOT_YET)])
-def test_a_volume_has_no_stripes(blurred, gain):
+def test_a_volume_has_no_stripes(blurred):
     """A scene that is the same in every slice, restored jointly and slice by slice."""
     psf = nb.gaussian_psf((5, 7, 7), 1.2) if blurred else None
     clean = scene(peak=20).expand(12, -1, -1)
     counts = torch.poisson(nb.blur(clean, psf, ndim=3))
     joint, apart = deep(psf, math.inf, ndim=3)(counts), deep(PSF if blurred else None, math.inf)(counts)
     assert joint.diff(dim=0).std() < 0.5 * apart.diff(dim=0).std()
-    assert psnr(joint, clean) > psnr(apart, clean) + gain
+    assert psnr(joint, clean) > psnr(apart, clean)
 
 
 def test_a_small_stack_of_nuclei_beats_the_guided_model():

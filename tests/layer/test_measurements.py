@@ -48,7 +48,7 @@ def minimiser(system, counts, tau, differences):
 
 
 def converging(psf=None, r=math.inf, **options):
-    return nb.NBADMM(psf, r, iterations=1500, alpha=0, sigma=1, learn=(), keep_flux=False, **options).double()
+    return nb.NBADMM(psf, r, iterations=1500, alpha=0, tol=1e-6, learn=(), **options).double()
 
 
 @pytest.mark.parametrize(("rows", "scale", "density"), [(60, 1.0, 1.0), (24, 1e-4, 0.3), (90, 1e3, 0.2)])
