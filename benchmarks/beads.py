@@ -35,7 +35,12 @@ def compare_with_psfmodels(options: Options) -> str:
 
     rows = {}
     for na, index, specimen, depth in ((1.2, 1.33, 1.33, 0), (1.2, 1.515, 1.33, 10), (0.8, 1.0, 1.4, 20)):
-        lens: dict[str, Any] = {"na": na, "refractive_index": index, "specimen_index": specimen, "depth": depth}
+        lens: dict[str, Any] = {
+            "na": na,
+            "refractive_index": index,
+            "specimen_index": specimen,
+            "depth": depth,
+        }
         optics = nb.OpticalPSF(**lens, wavelength=0.52, pixel_size=(0.25, 0.02, 0.02), size=(13, 81, 81))
         travels = optics.microscope.find_best_focus() + 0.25 * np.arange(-6, 7)
         media = {"ns": specimen, "ni": index, "ni0": index}

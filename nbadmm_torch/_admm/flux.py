@@ -22,13 +22,18 @@ from nbadmm_torch._ops.updates import filtered
 _LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred twice by the PSF.
 _GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
 _SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
+_UNSUPPORTED = 2.0  # Where there is no count, the ratio stays below the inverse of this.
 _TINY = 1e-6  # Counts.
 _PIXEL_GATE = 4.5  # Standard deviations by which one unblurred count may differ from the scene.
+_POWER_OF_NOISE = 0.7  # exp(mean log(1 + z²)) − 1 for a standard normal z.
 _PATCH_GATE = 1.0  # The share by which the squared residuals of a patch may exceed the noise's variance.
 
 
-def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> Tensor:
-    """Return the scene, on the grid, after the flux step. Under an operator it is returned as it is."""
+def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor, sky: Tensor | None) -> Tensor:
+    """Return the scene, on the grid, after the flux step. Under an operator it is returned as it is.
+
+    The scene is what lies above any `sky`. Without blur, the counts may show that a pixel is below that.
+    """
     model = problem.model
     if not model.is_local:
         return scene
@@ -36,10 +41,12 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     grid = model.grid
     window = (-0.5 * (_LEAST_WIDTH * model.upsample) ** 2 * model.laplacian).exp()
     otf = model.convolution().otf
+    lowest = scene.new_zeros(())
     if otf is not None:
         window = window * (otf.real.square() + otf.imag.square())
     elif model.upsample == 1:
-        scene = _restore_detail(scene, problem, window, correlation_area)
+        lowest = lowest if sky is None else -per_image(sky, scene)
+        scene = _restore_detail(scene, problem, window, correlation_area).clamp(min=lowest)
 
     detected = model.detect(model.blur(scene))
     residual, informative = likelihood.residual(detected)
@@ -60,7 +67,10 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     noise = variance.sqrt()
     seed = _SEED_LIGHT * noise
     spread = window if otf is None else window * otf.conj()
-    (ratio,) = filtered((missing - held_back) / (light + seed), grid, spread)
+    returned = missing - held_back
+    # Far from any count, a noisy PSF's wings leave no light to divide by.
+    unsupported = _UNSUPPORTED * returned.abs() * ~informative
+    (ratio,) = filtered(returned / (light + seed + unsupported), grid, spread)
 
     # The likeliest common factor on the scene. Light far below the background says little about it.
     weight = (light + _TINY) / (light + likelihood.background + _TINY)
@@ -71,23 +81,35 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor) -> T
     cleared_share = (surplus / (_sum(light * haze) + 1)).clamp(0, 1)
 
     factor = per_image(1 + gain, scene) - per_image(cleared_share, scene) * model.to_scene(haze)
-    return torch.addcmul(scene * factor, scene + model.to_scene(seed), model.to_scene(ratio)).relu()
+    scene = torch.addcmul(scene * factor, scene.relu() + model.to_scene(seed), model.to_scene(ratio))
+    return scene.clamp(min=lowest)
 
 
 def _restore_detail(scene: Tensor, problem: Problem, window: Tensor, correlation_area: Tensor) -> Tensor:
     """Return an unblurred scene, moved towards the counts as far as noise cannot explain their difference.
 
-    This is James and Stein's shrinkage, for single pixels and for patches under the window.
+    This is James and Stein's shrinkage, for single pixels and for patches under the window. Where even the
+    finest detail is far above the noise, a sound denoiser removes little, so less difference is allowed.
     """
     likelihood = problem.likelihood
+    grid = problem.grid
     residual, informative = likelihood.residual(scene)
     squares = residual.square()
     variance = likelihood.variance(scene + residual.relu() + likelihood.background) * informative + 1
-    (patch_squares,) = filtered(squares, problem.grid, window)
-    (patch_variance,) = filtered(variance, problem.grid, window)
+    (patch_squares,) = filtered(squares, grid, window)
+    (patch_variance,) = filtered(variance, grid, window)
     allowed = patch_variance.clamp(min=1.0) * per_image(1 + _PATCH_GATE * correlation_area.sqrt(), scene)
+
+    # The power of the counts' finest detail over that of the noise. A mean of logarithms overlooks edges.
+    high_pass = problem.model.laplacian.square()
+    (finest,) = filtered(
+        scene + residual, grid, high_pass / grid.filter_norm(high_pass.square()).clamp(min=1.0)
+    )
+    (log_power,) = filtered((finest.square() / variance).log1p() * informative, grid, window**4)
+    allowed = allowed / (log_power.expm1() / _POWER_OF_NOISE).clamp(min=1.0)
+
     excess = torch.maximum(squares / (_PIXEL_GATE**2 * variance), patch_squares / allowed)
-    return torch.addcmul(scene, residual, 1 - excess.clamp(min=1.0).reciprocal()).relu()
+    return torch.addcmul(scene, residual, 1 - excess.clamp(min=1.0).reciprocal())
 
 
 def _sum(images: Tensor) -> Tensor:

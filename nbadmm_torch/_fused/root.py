@@ -78,7 +78,7 @@ def _lower_minimum(high: Lanes, u: Lanes, g: Lanes, r: Lanes, s: Lanes) -> Lanes
     """Of the right root `high` and the left one, that with the lower objective."""
     inverse = 1 / high
     ratio = r * inverse
-    product = ratio * s * g
+    product = ratio * s * abs(g)  # A count may be −0.0, and `low` is a divisor.
     mean = 0.5 * ((s - u) * ratio - product * inverse)
     low = product / (mean + math.sqrt(max(mean * mean - product, 0)))
     width = high - low

@@ -69,7 +69,8 @@ class NBADMM(nn.Module):
         views: The axis before the spatial ones holds several measurements of one scene, each with its own
             PSF, exposure and background. The PSFs go on a first axis; with one 3-D PSF, give `ndim`.
         keep_flux: End with a step that returns the light which smoothing moved, so that the result has the
-            flux of the counts. By default it runs, unless `tol` and `tau` together ask for a minimiser.
+            flux of the counts. By default it runs, unless `tau` comes with `tol` or with `beta`, which
+            asks for the minimiser of an objective.
 
     Ten iterations stop short of the minimum, and learning turns that to its advantage. To minimise
     the objective itself, give `tau`, a `tol` such as 1e-3, and some hundreds of `iterations`.
@@ -235,7 +236,8 @@ class NBADMM(nn.Module):
             plan, summary = self._plan(measurement, psf, tau, alpha, init, whole_frame)
             keep_flux = self.keep_flux
             if keep_flux is None:
-                keep_flux = self.tol is None or (tau is None and self.base_tau is None)
+                has_tau = tau is not None or self.base_tau is not None
+                keep_flux = not (has_tau and (self.tol is not None or self.base_beta is not None))
             finished = run.run_layer(self, measurement, plan, summary, init, keep_flux, every_iteration)
             scene = finished.iterates() if every_iteration else finished.image()
             # In a network that was cast to half precision, the next module expects the same.

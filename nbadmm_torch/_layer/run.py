@@ -88,7 +88,8 @@ class Run(NamedTuple):
         """Return the expected counts of the scene, or of `image` with this run's light beyond the frame."""
         scene = self.scene
         if image is not None:
-            change = to_run_units(image, "scene", self.measurement) - self.model.grid.crop(scene)
+            with checks.trusting_values():
+                change = to_run_units(image, "scene", self.measurement) - self.model.grid.crop(scene)
             scene = scene + self.model.grid.mirror(change)
         return expected_counts(scene, self.model, self.measurement)
 
@@ -114,12 +115,18 @@ def summarise(layer: NBADMM, measurement: Measurement, block_side: int) -> tuple
 def find_defaults(layer: NBADMM, summary: Summary, ndim: int, steps: Tensor) -> Defaults:
     """Return the layer's defaults for the iterations numbered `steps`."""
     steps = steps.to(summary.statistics.noise)
-    run = layer.regulariser.predicted_run
-    if layer.predictor is None or summary.descriptors is None or run is None:
+    if not _predicts(layer, summary):
         return apply_laws(layer.laws, summary.statistics, ndim, steps)
-    if layer.tol is not None:
-        run = f"{run} converged"
+    assert layer.predictor is not None and summary.descriptors is not None
+    run = f"{layer.regulariser.predicted_run}{'' if layer.tol is None else ' converged'}"
     return predict_defaults(layer.predictor, summary.descriptors, summary.statistics, steps, run)
+
+
+def _predicts(layer: NBADMM, summary: Summary) -> bool:
+    """Return whether the defaults come from the predictor, and not from the power laws."""
+    return not (
+        layer.predictor is None or summary.descriptors is None or layer.regulariser.predicted_run is None
+    )
 
 
 def plan_run(
@@ -136,6 +143,8 @@ def plan_run(
     # A continued run goes on down the learned schedules, and then keeps their last entries.
     rows = steps.clamp(max=layer.iterations - 1) if first_iteration else slice(None)
     steps = steps.to(counts.dtype)
+    if tau is not None and layer.base_beta is not None:  # Predictions would not suit the caller's own solver.
+        summary = summary._replace(descriptors=None)
     defaults = find_defaults(layer, summary, measurement.ndim, steps)
     default_tau = defaults.tau.reshape(-1, *(1,) * measurement.ndim)
     tau = default_tau if tau is None else tau
@@ -150,7 +159,11 @@ def plan_run(
     log_betas = learned(layer.log_beta).clamp(-WIDEST_LOG_FACTOR, WIDEST_LOG_FACTOR)
     log_betas = log_betas + math.log(layer.sigma) * steps[:, None, None]
     if not layer.regulariser.penalty_type.follows_curvature:
-        default_log_betas = _suit_penalties(defaults.log_betas, measurement, tau / default_tau)
+        strength = (tau / default_tau).flatten(1).mean(1)
+        if _predicts(layer, summary):
+            default_log_betas = _keep_threshold(defaults.log_betas, strength)
+        else:
+            default_log_betas = _suit_penalties(defaults.log_betas, measurement, strength)
         log_betas = log_betas + with_data_penalty(default_log_betas, beta)
     alphas = learned(layer.setting("alpha"))
     if layer.default_alpha:
@@ -177,6 +190,16 @@ def plan_run(
     return plan.rescheduled(Schedule(plan.schedule.tau, alphas, plan.schedule.log_betas), plan.start_width)
 
 
+def _keep_threshold(log_betas: Tensor, strength: Tensor) -> Tensor:
+    """Return predicted log-penalties whose edge penalty follows `strength`, which is τ over its default.
+
+    The prox zeroes the differences below τ/β. Once that were all of them, τ would stop mattering.
+    """
+    data, edge, nonnegativity = log_betas.unbind(-1)
+    log_strength = strength.clamp(math.exp(-WIDEST_LOG_FACTOR), math.exp(WIDEST_LOG_FACTOR)).log()
+    return torch.stack([data, edge + log_strength, nonnegativity], -1)
+
+
 def _suit_penalties(log_betas: Tensor, measurement: Measurement, strength: Tensor) -> Tensor:
     """Return default log-penalties, weakened where the counts leave much of the scene unmeasured.
 
@@ -186,7 +209,7 @@ def _suit_penalties(log_betas: Tensor, measurement: Measurement, strength: Tenso
     if measurement.operator is None and measurement.upsample == 1:
         return log_betas
     data = log_betas[..., :1]
-    others = log_betas[..., 1:] + strength.flatten(1).mean(1).clamp(0.01, 1.0).log()[:, None]
+    others = log_betas[..., 1:] + strength.clamp(0.01, 1.0).log()[:, None]
     if measurement.operator is not None:
         # The defaults suit a blur, whose counts say nothing of fine detail. An operator's may say a little,
         # and penalties that outweigh that little would stall the run.
@@ -221,7 +244,7 @@ def run_layer(
         grid = binning.finer_grid(grid, measurement.frame, summary.block_side)
         problem = build_problem(measurement, grid, plan.default_tau, sky)
     if keep_flux:
-        scenes = [restore_flux(scene, problem, measurement.correlation_area()) for scene in scenes]
+        scenes = [restore_flux(scene, problem, measurement.correlation_area(), sky) for scene in scenes]
     if sky is not None:
         scenes = [scene + per_image(sky, scene) for scene in scenes]
 

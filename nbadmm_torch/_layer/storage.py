@@ -9,6 +9,7 @@ A change of format raises `VERSION`, and adds a step to `migration`.
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -32,6 +33,7 @@ from nbadmm_torch._regularisers.guided import Guide, Guided
 if TYPE_CHECKING:
     from nbadmm_torch._layer.layer import NBADMM
 
+Module = TypeVar("Module", bound=nn.Module)
 Layer = TypeVar("Layer", bound="NBADMM")
 
 VERSION = 5
@@ -185,17 +187,22 @@ def _constructor_options(stored: Stored, code: CallersCode) -> dict[str, Any]:
     if config["iterations"] != len(stored.tensors["log_tau"]):
         raise ValueError("its schedules do not match its number of iterations")
     regulariser = code.regulariser
-    with torch.random.fork_rng(
-        devices=[]
-    ):  # The networks' first weights must not use up the caller's numbers.
-        if regulariser is None:
-            regulariser = _REGULARISERS[config["regulariser"]]()
-        if config["adaptive"]:
-            regulariser = Guided(regulariser, Guide(config["iterations"]), config["iterations"])
+    if regulariser is None:
+        regulariser = _without_weights(_REGULARISERS[config["regulariser"]])
+    if config["adaptive"]:
+        guide = _without_weights(lambda: Guide(config["iterations"]))
+        regulariser = Guided(regulariser, guide, config["iterations"])
     options = {name: config[name] for name in _OPTIONS}
     options["tau"] = stored.tensors.get("base_tau")
     options["beta"] = stored.tensors.get("base_beta")
     return options | {"regulariser": regulariser, "prior": code.prior, "operator": code.operator}
+
+
+def _without_weights(build: Callable[[], Module]) -> Module:
+    """Return a module whose weights are yet to be loaded. Drawing them would use up the caller's numbers."""
+    with torch.device("meta"):
+        module = build()
+    return module.to_empty(device="cpu")
 
 
 def _load_own_tensors(

@@ -7,7 +7,6 @@ import torch
 from scipy import linalg, optimize
 
 import nbadmm_torch as nb
-from nbadmm_torch._regularisers import classical
 
 SIDE, PSF = 8, nb.gaussian_psf(3, 0.7).double()
 EYE = torch.eye(SIDE**2, dtype=torch.float64)
@@ -20,29 +19,31 @@ def counts_at(level, r):
     return nb.sample_counts(level * (nb.blur(torch.rand(SIDE, SIDE).double() ** 4 * 5, PSF) + 0.1), r)
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    def solve(counts, r, level, tau, knee, backend):
-        """A `knee` gives Huber's penalty, with maps that stay as they are."""
-        monkeypatch.setattr(
-            classical.Smooth,
-            "maps",
-            lambda _, state, problem, noise: (problem.tau, state.image * 0 + knee),
-        )
-        monkeypatch.setattr(classical.Smooth, "uses_least_squares", False)
-        options = {"regulariser": "smooth" if knee else "aitv", "boundary": "periodic", "backend": backend}
-        layer = nb.NBADMM(PSF, r, tau=tau, alpha=0, tol=1e-5, iterations=5000, learn=(), **options)
-        result = layer(counts, background=0.1 * level, full_output=True)
-        assert result.converged
-        return result.image.flatten().numpy()
+class Rounded(nb.Regulariser):
+    """Huber's penalty, with maps that stay as they are."""
 
-    return solve
+    penalty_type = nb.Huber
+
+    def __init__(self, knee):
+        super().__init__()
+        self.knee = knee
+
+    def penalty(self, estimate):
+        return nb.Huber(estimate.tau, torch.full_like(estimate.scene, self.knee))
+
+
+def solved(counts, r, level, tau, knee, backend):
+    options = {"regulariser": Rounded(knee) if knee else "aitv", "boundary": "periodic", "backend": backend}
+    layer = nb.NBADMM(PSF, r, tau=tau, alpha=0, tol=1e-5, iterations=5000, learn=(), **options)
+    result = layer(counts, background=0.1 * level, full_output=True)
+    assert result.converged
+    return result.image.flatten().numpy()
 
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 @pytest.mark.parametrize("rounded", [False, True])
 @pytest.mark.parametrize("level", [1.0, 6e4])
-def test_it_finds_cvxpys_minimiser(solved, level, rounded, backend):
+def test_it_finds_cvxpys_minimiser(level, rounded, backend):
     counts, tau, knee = counts_at(level, math.inf), 0.1 / level**0.5, 0.5
     f = cp.Variable(SIDE**2, nonneg=True)  # In units of the level.
     slopes = cp.vstack([DOWN @ f, ACROSS @ f])
@@ -55,7 +56,7 @@ def test_it_finds_cvxpys_minimiser(solved, level, rounded, backend):
     assert np.linalg.norm(found - f.value) < 5e-3 * np.linalg.norm(f.value)
 
 
-def test_overdispersed_counts_reach_the_negative_binomials_own_minimum(solved):
+def test_overdispersed_counts_reach_the_negative_binomials_own_minimum():
     counts, r, tau, knee = (
         counts_at(50.0, 2.0),
         2.0,

@@ -82,6 +82,16 @@ def test_given_values_overrule_the_prediction_and_learned_factors_multiply_it():
     torch.testing.assert_close(beta, 0.05 * 1.1 ** torch.arange(10.0))
 
 
+@pytest.mark.parametrize("kind", ["cells", "spots"])
+@torch.no_grad()
+def test_a_larger_tau_always_smooths_more(kind):
+    clean = scene() if kind == "cells" else spots(300) + 5
+    counts, layer = torch.poisson(nb.blur(clean, PSF)), nb.NBADMM(PSF, math.inf)
+    usual = layer.schedule(counts).tau[0]
+    roughness = [layer(counts, tau=usual * k).diff().abs().mean() for k in (0.1, 1, 10, 100)]
+    assert (np.diff(np.log(roughness)) < -0.02).all()
+
+
 @torch.no_grad()
 def test_the_schedule_is_what_a_call_runs():
     call = {"background": 5.0, "r": 30, "exposure": 2.0, "read_noise": 1.5, "psf": nb.gaussian_psf(7, 1.0)}

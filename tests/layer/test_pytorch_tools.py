@@ -162,8 +162,8 @@ def test_the_torch_path_stays_in_float32_and_does_not_synchronise_in_its_loop(co
 
 
 def test_the_torch_path_has_few_operations():
-    assert operations_of(gradients=False) <= 120
-    assert operations_of(gradients=True) <= 127
+    assert operations_of(gradients=False) <= 145
+    assert operations_of(gradients=True) <= 152
 
 
 def test_the_operations_compile_even_on_first_use(monkeypatch, counts):

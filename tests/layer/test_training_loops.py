@@ -162,7 +162,7 @@ def test_a_pruned_guide_trains_and_is_saved_once_the_pruning_is_permanent(tmp_pa
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_a_network_cast_to_half_precision(dtype):
-    layer = nb.NBADMM.pretrained(PSF, 10, "guided", learn=ALL)
+    layer = nb.NBADMM.pretrained(PSF, 10, "guided", learn=(*ALL, "network"))
     expected = layer(COUNTS)
     assert layer(COUNTS.to(dtype)).dtype == torch.float32
     network = nn.Sequential(layer, nn.Conv2d(1, 2, 1)).to(dtype)

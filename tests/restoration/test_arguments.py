@@ -65,3 +65,12 @@ def test_bad_noise_and_devices_are_named(options, name):
 def test_sizes_beyond_a_limit_are_refused_before_the_image_is_read(shape, options, limit):
     with pytest.raises(ValueError, match=limit):
         nb.restore(np.broadcast_to(1.0, shape), ndim=len(shape), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_large_frame_is_restored_even_if_only_a_small_part_was_observed():
+    image = np.full((1500, 1500), np.nan, np.float32)
+    image[68:92, 68:92] = np.random.default_rng(0).poisson(50, (24, 24))
+    found = nb.restore(image, regulariser="learned")
+    assert found.image[68:92, 68:92].mean() == pytest.approx(50, rel=0.02)

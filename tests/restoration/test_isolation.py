@@ -26,7 +26,7 @@ def test_it_builds_no_module_and_never_touches_the_global_generator(monkeypatch)
 
 @pytest.mark.slow
 def test_a_layer_as_regulariser_brings_its_boundary_and_spacing():
-    layer, counts = nb.NBADMM(PSF, 10, tau=0.03, boundary="periodic", spacing=(3, 1)), measured()
+    layer, counts = nb.NBADMM(PSF, 10, tau=0.03, alpha=0, boundary="periodic", spacing=(3, 1)), measured()
     given = {"regulariser": layer, "gain": 1, "offset": 0, "r": 10, "tau": 0.03, "alpha": 0}
     expected = layer(counts).detach()
     torch.testing.assert_close(nb.restore(counts, **given).image, expected, atol=0.01, rtol=0)
@@ -67,8 +67,8 @@ def test_float64_never_meets_the_device(monkeypatch, psf):
         there[found["counts"]] = True
         return found
 
-    followed, original = {}, layers._to_tensors
-    monkeypatch.setattr(layers, "_to_tensors", arguments)
+    followed, original = {}, layers._layer_arguments
+    monkeypatch.setattr(layers, "_layer_arguments", arguments)
     monkeypatch.setattr(torch.Tensor, "cpu", cpu)
     with Follow():
         nb.restore(measured(), psf)

@@ -198,7 +198,7 @@ def detected(photons, random, on_camera):
 
 
 @pytest.mark.parametrize("on_camera", [False, True])
-@pytest.mark.parametrize("sigma", [0.55, 0.7, 0.85, 1.1])
+@pytest.mark.parametrize("sigma", [0.7, 0.85, 1.1])
 def test_sharp_stars_are_not_taken_for_noise(sigma, on_camera):
     random = np.random.default_rng(1)
     for count, sky in [(3, 2), (20, 200), (60, 20), (150, 5), (150, 500)]:

@@ -94,9 +94,8 @@ def test_a_faint_ball_stays_round():
     assert steps.sum() / np.hypot(*steps).sum() == pytest.approx(4 / np.pi, abs=0.02)
 
 
-def test_the_layer_deconvolves_a_sparse_volume_better_than_with_its_first_defaults():
+def test_the_layer_deconvolves_a_sparse_volume():
     scene = scenes.volume("spots", 42, 500, psf=scenes.widefield_psf((9, 17, 17)), frame=(16, 48, 48))
-    layer, scores = nb.NBADMM(scene.psf, math.inf, spacing=scene.spacing, learn=()), []
-    for layer._defaults in (1, 2):
-        scores.append(psnr(layer(scene.counts, background=scene.background), scene.truth))
-    assert scores[1] > scores[0] + 3
+    layer = nb.NBADMM(scene.psf, math.inf, spacing=scene.spacing, learn=())
+    image = layer(scene.counts, background=scene.background)
+    assert psnr(image, scene.truth) > psnr(scene.counts - scene.background, scene.truth) + 3

@@ -151,7 +151,8 @@ def test_a_series_in_tiles_is_restored_as_if_masked():
     found = nb.restore(spoiled, PSF, time_axis=0, tile=64, **QUICK)
     expected = nb.restore(movie, PSF, time_axis=0, tile=64, mask=spoiled == movie, **QUICK)
     assert "border" in found.notes[0] and "cosmic rays" in found.notes[1]
-    assert rms(found.image - expected.image) < 0.3
+    assert rms((found.image - expected.image)[spoiled != 0]) < 0.3
+    assert not found.image[spoiled == 0].any()  # A border may go on beyond the frame, so it is not filled in.
 
 
 @pytest.mark.parametrize("psf", [PSF, None])

@@ -79,7 +79,7 @@ def test_fine_tuning_resumes_and_never_replaces_its_start(train, tmp_path):
         ("--from finer --self-supervised --r -1", 1, "r must be positive"),
         ("--iterations 1000000000000", 2, "10000"),
         ("--batch-size 1000000000000", 2, "65536"),
-        ("--crop 1000000000000", 1, "crop size"),
+        ("--crop 1000000000000", 1, "too few for a crop"),
     ],
 )
 def test_refusals(train, tmp_path, options, code, message):

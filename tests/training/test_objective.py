@@ -114,6 +114,10 @@ def test_the_default_loss_keeps_faint_stars_and_galaxies():
     assert np.abs(np.mean(errors, 0)).max() < 0.1
 
 
+def guided(psf, r):
+    return nb.NBADMM.pretrained(psf, r, "guided", learn=("tau", "alpha", "beta", "network"))
+
+
 def crops(names, degrade, count):
     images = [torch.tensor(getattr(pictures, name)()).float() for name in names]
     images = [avg_pool2d((image.mean(-1) if image.ndim == 3 else image)[None], 2) for image in images]
@@ -122,7 +126,7 @@ def crops(names, degrade, count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("build", "width", "peak"), [(nb.NBADMM, 3, 1000), (nb.NBADMM.pretrained, 2, 3)], ids=["edges", "noise"]
+    ("build", "width", "peak"), [(nb.NBADMM, 3, 1000), (guided, 2, 3)], ids=["edges", "noise"]
 )
 def test_self_supervised_training_on_a_few_crops_does_no_harm(build, width, peak):
     """Under a wide blur, a mirrored edge misleads it. In the dark, a network can learn the noise by heart."""
@@ -191,7 +195,7 @@ def test_the_holdout_loss_has_no_full_output():
 
 
 def test_training_a_model_outside_its_range_does_not_warn():
-    layer, counts = nb.NBADMM.pretrained(PSF, 10, "guided"), measured()
+    layer, counts = nb.NBADMM.pretrained(PSF, 10, "guided", keep_flux=False), measured()
     torch.nn.init.constant_(layer.log_beta[:, 0], -8)  # The data have almost no say,
     start = {"init": 3 * scene()}  # so the flux stays far too high.
     with pytest.warns(UserWarning, match="flux"):

@@ -30,6 +30,7 @@ class Calibration:
     correlation: Correlation
     lowest_count: float  # A lower count is a faulty pixel, unless its read noise explains it.
     has_noise: bool
+    is_guess: bool  # Whether the noise may be far above the estimates.
     notes: tuple[str, ...]
 
     def read_noise_of(self, frame: Frame) -> Map:
@@ -85,6 +86,7 @@ def calibrate(frames: Sequence[Frame], settings: Settings) -> Calibration | None
         correlation=noise.correlation,
         lowest_count=_find_lowest_count((sample.above_offset() / sample.gain)[valid]),
         has_noise=noise.has_noise,
+        is_guess=noise.is_guess and variance_split is None,
         notes=(),
     )
     return replace(calibration, notes=(*notes, *_write_notes(calibration, sample)))

@@ -34,6 +34,7 @@ class NoiseEstimate(NamedTuple):
     values: dict[str, float]  # The fields of a `Frame` that were not given, in the image's units.
     correlation: Correlation
     has_noise: bool
+    is_guess: bool  # Whether no part of the sample showed its noise clearly.
     doubt: str | None  # A warning, if the sample could not tell.
 
 
@@ -62,7 +63,8 @@ def estimate_noise(sample: Frame, valid: np.ndarray, saturation: float, settings
         values["read_noise"] = _estimate_read_noise(sample.updated(values), valid, curve, noise)
         if "offset" not in settings.given:
             values |= _trade_offset_for_read_noise(sample.updated(values), valid)
-    return NoiseEstimate(values, curve.correlation, len(curve.mean) > 0, doubt)
+    is_guess = doubt is not None and not curve.is_measured.any()
+    return NoiseEstimate(values, curve.correlation, len(curve.mean) > 0, is_guess, doubt)
 
 
 def _undo_detector_maps(sample: Frame, settings: Settings) -> Frame:
@@ -136,7 +138,8 @@ def _measure_one_frame(
     point_image = settings.psf and settings.psf.sharpest_point_image()
     correlation = measure_noise_correlation(spectra, logs, point_image, pixels.step)
     # A bright, smooth scene has the spectrum of correlated noise too, but photon noise lies beneath it.
-    if not any(correlation) or fits_plain_counts(white, pixels, known):
+    is_speckle = logs is not None and logs.is_speckle()
+    if not any(correlation) or (not is_speckle and fits_plain_counts(white, pixels, known)):
         return white, known
     if logs is not None:
         known = known._replace(highest_inverse_r=logs.squared_contrast(correlation))

@@ -93,10 +93,14 @@ def fit_noise(curve: Curve, pixels: PixelValues, known: Known) -> tuple[Noise, s
         return noise, f"too little noise to measure {unknown}; falling back to the simpler model of counts"
     if any(curve.correlation):
         curve = curve._replace(error=np.hypot(curve.error, _CORRELATED_ERROR))
+    if not curve.is_measured.any():  # Under texture everywhere, only the upper bounds can be trusted.
+        curve = curve._replace(least_share=np.zeros_like(curve.least_share))
 
     models = list(_fit_all_models(curve, pixels, known))
     scores = _score_models(models, curve, known)
     best = models[scores.argmin()]
+    if best.gain == pixels.step and best.offset < 0 <= pixels.lowest:
+        best = best._replace(offset=0.0)  # Whole photons have no read noise, so the excess is the scene's.
     gain = known.gain or max(best.gain, 1e-6 * abs(curve.mean.max() - best.offset), 1e-300)
     is_mostly_speckle = best.inverse_r >= _FAINTEST_SPECKLE and best.inverse_r * curve.mean.mean() > 5 * gain
     is_speckle = best.offset == 0 and is_mostly_speckle

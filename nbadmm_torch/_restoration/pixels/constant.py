@@ -100,7 +100,8 @@ def find_blanked_lines(image: np.ndarray) -> np.ndarray | None:
         box = [LARGE_REGION if axis == across else 1 for axis in range(-image.ndim, 0)]
         lit_pixels = has_light.sum(along, keepdims=True)
         is_lit = lit_pixels >= _LIT_LINE
-        is_fading = (lit_pixels > 0) & ~is_lit
+        is_falling = 2 * lit_pixels < ndimage.maximum_filter1d(lit_pixels, LARGE_REGION, across)
+        is_fading = (lit_pixels > 0) & (is_falling | ~is_lit)
         is_narrow_gap = (lit_pixels == 0) & ~_open(~is_lit, box, mode="nearest")
         found.append(is_narrow_gap & ~ndimage.maximum_filter1d(is_fading, 2 * LARGE_REGION - 1, across))
     rows, columns = found

@@ -24,6 +24,7 @@ _PART = (8, 512, 512)  # So much is screened at once.
 _SPIKE_OVERLAP = (0, 16, 16)
 _FILL_OVERLAP = (constant.LARGE_REGION, constant.REACH, constant.REACH)
 _MOST_LAZY_FRAMES = 16  # Of a series, to examine for fills.
+_NOISIEST_R = 1.0  # As for fully developed speckle.
 _SHARP_PSF = 0.5  # A PSF with a higher peak leaves edges as sharp as those of a fill.
 
 
@@ -90,6 +91,8 @@ def _mask_spikes(
 ) -> tuple[Sequence[Frame], int]:
     """Return the frames with their spikes masked, and the number of those: for Dask, in a sample."""
     has_psf = settings.psf is not None
+    if calibration.is_guess and "r" in calibration.estimates:  # Unmeasured noise must not pass for spikes.
+        calibration = replace(calibration, estimates=calibration.estimates | {"r": _NOISIEST_R})
     limits = spikes.steepness_limits(settings.psf and settings.psf.sharpest_point_image())
 
     def find(part: Frame) -> np.ndarray:
