@@ -8,7 +8,7 @@ from torch import Tensor
 from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._regularisers.guided import Guide, Guided
 from pretraining.scenes import Library
-from pretraining.schedules.recipe import Balanced, Predictor, batch_loss
+from pretraining.schedules.recipe import Balanced, Predictor, as_part_of_larger_sky, batch_loss
 from pretraining.stream import WIDE_LAYOUTS, batch_at
 from pretraining.trainer import Part, Training
 
@@ -27,7 +27,10 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
 
     def loss_at(step: int) -> Tensor:
         layer.predictor = predictor()
-        return batch_loss(batch_at(library, seed, step, WIDE_LAYOUTS), lambda _: layer)
+        batch = batch_at(library, seed, step, WIDE_LAYOUTS)
+        if step % 2:
+            batch = as_part_of_larger_sky(batch, layer)
+        return batch_loss(batch, lambda _: layer)
 
     def update_layer(finished: bool) -> None:
         layer.predictor = predictor().detach()

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from nbadmm_torch._admm.iteration import Schedule
-from nbadmm_torch._defaults.predictor import WEIGHT_SHAPES, split_weights
+from nbadmm_torch._defaults.predictor import WEIGHT_SHAPES, describe, split_weights
 from nbadmm_torch._layer.layer import NBADMM
-from nbadmm_torch._layer.run import summarise
+from nbadmm_torch._layer.run import Summary, summarise
+from nbadmm_torch._measurement.measurement import per_image
+from nbadmm_torch._measurement.statistics import compute_statistics, inlier_weights
 from nbadmm_torch._regularisers.base import Plan, Uniform
 from pretraining.scenes import Library
 from pretraining.schedules import other_runs
@@ -99,6 +101,8 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
         for each in layers.values():
             each.predictor = weights
         length = 10 if step % 5 else _OTHER_LENGTHS[step // 5 % len(_OTHER_LENGTHS)]
+        if step % 2:
+            batch = as_part_of_larger_sky(batch, layers[10])
         return batch_loss(batch, lambda count: layers[count], length)
 
     def update_layer(finished: bool) -> None:
@@ -107,6 +111,21 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
             other_runs.fit(layer, library, seed)
 
     return Training([Part(predictor, 3e-3, largest_gradient=30.0)], loss_at, update_layer)
+
+
+def as_part_of_larger_sky(batch: Batch, layer: NBADMM) -> Batch:
+    """Return the batch with the summary that its skies would have in a much larger frame.
+
+    A small frame has so few stars that all of them are outliers. A large one has too many for that.
+    """
+    if "exposure" in batch.arguments:  # Given a summary, a layer would take the exposure in another unit.
+        return batch
+    measurement = layer.measure(batch.counts, **batch.arguments)
+    inliers = inlier_weights(measurement)
+    inliers = torch.where(per_image(batch.truth.is_sky, inliers), 1.0, inliers)
+    statistics = compute_statistics(measurement, inliers)
+    summary = Summary(1, statistics, describe(measurement, statistics, inliers), None)
+    return batch._replace(arguments=batch.arguments | {"whole_frame": summary})
 
 
 def batch_loss(batch: Batch, layer_of_length: Callable[[int], Any], length: int = 10) -> Tensor:
