@@ -8,7 +8,6 @@ from scipy import ndimage, special
 
 import nbadmm_torch as nb
 from benchmarks import pupils
-from benchmarks.beads import sharpening
 from nbadmm_torch._psf.beads import average_of_beads
 from nbadmm_torch._psf.window import displacement, is_off_centre, widths
 
@@ -181,4 +180,5 @@ def test_half_the_measured_beads_sharpen_one_of_the_rest(data):
     stack = tifffile.imread(data / "instruments/beads_200nm_stack.tif")
     psf = nb.psf_from_beads(stack[:, :, :256], size=(15, 25, 25))
     crop = stack[8:26, 294:334, 380:420]
-    assert (widths(sharpening(crop, psf, regulariser="smooth")) < 0.8 * widths(crop - np.median(crop))).all()
+    scene = nb.restore(crop, psf, spacing=(0.3, 0.108, 0.108), regulariser="smooth").image
+    assert (widths(scene - np.median(scene)) < 0.8 * widths(crop - np.median(crop))).all()
