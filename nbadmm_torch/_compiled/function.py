@@ -99,6 +99,8 @@ class _Operation(torch.autograd.Function):
         if torch.is_grad_enabled() or not is_eager(*gradients):
             found = iter(plain(*tensors))
         else:
+            # Each iteration's parameters are a row of one table, and the compiler tells its offsets apart.
+            tensors = tuple(tensor.clone() if tensor.storage_offset() else tensor for tensor in tensors)
             found = iter(run_compiled((ctx.call, needed), _define_backward(ctx.call, needed), tensors, plain))
         return None, None, *(next(found) if need else None for need in needed)
 

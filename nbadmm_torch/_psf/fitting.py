@@ -46,6 +46,7 @@ class _Match(NamedTuple):
     valid: np.ndarray
 
 
+@torch.inference_mode(False)  # The fit needs gradients, and its result may be trained.
 def fit_psf(
     beads: Tensor | np.ndarray,
     optics: OpticalPSF,
@@ -80,7 +81,7 @@ def fit_psf(
     pixel_size = np.array([optics.microscope.axial_period, *optics.pixel_size][-3:])
     windows, rejected = _choose_windows(field, optics, pixel_size)
 
-    with torch.device("cpu"), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+    with torch.device("cpu"), torch.autocast("cpu", enabled=False):
         model = BeadModel(optics, windows, pixel_size, diameter)
         estimate = _search_pupil(model, windows.take([0]), optics, field.noise)
         estimate = _place_beads(model, estimate, windows)

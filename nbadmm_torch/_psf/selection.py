@@ -58,7 +58,9 @@ class Field:
         outside = (first < 0).any() or (first + shape > self.light.shape).any()
         if outside or _has_gaps(self.light[window], self.spots.width):
             return "cut off"
-        if self.clipped[window].sum() >= self.flat_top:
+        reach = np.ceil(self.spots.width).astype(int)  # A hot pixel further out does not saturate the spot.
+        top = tuple(map(slice, (self.spots.at[index] - reach).clip(0), self.spots.at[index] + reach + 1))
+        if self.clipped[top].sum() >= self.flat_top:
             return "saturated"
         if _is_crowded(self.spots, index, shape):
             return "crowded"

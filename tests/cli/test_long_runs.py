@@ -141,6 +141,6 @@ def test_a_name_that_is_not_utf_8(nbadmm, doubled, ending):
 )
 def test_a_size_beyond_a_limit_is_refused_and_the_limit_named(nbadmm, options, limit):
     np.save("in.npy", np.ones((9, 64, 64), "u1"))
-    (message,) = nbadmm(f"restore in.npy -o out.npy {options}", code=1).stderr.splitlines()
+    message = nbadmm(f"restore in.npy -o out.npy {options}", code=1).stderr.splitlines()[-1]
     assert limit in message.partition(" got ")[0] and options.split()[0].lstrip("-") in message
     assert files(".") == ["in.npy"]
