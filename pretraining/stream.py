@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     zoom: float = 1.0  # It enlarges the specimen and the PSF, as finer pixels would.
     diffraction: bool = True  # In 3-D, whether the PSF is a microscope's or a plain ellipsoid.
     hot_pixels: float = 0.0  # The share of specimens that have one.
+    wrong_psfs: float = 0.5  # The share of planes or compact volumes whose given PSF is wrong.
 
 
 PLANES = {
@@ -47,7 +48,7 @@ VOLUMES = {
     Layout(3, (16, 32, 32), (1, 1, 1), "periodic"): 6,
 }
 # For the schedules, which run under a PSF of any width without binning, and mostly on open volumes.
-WIDE_LAYOUTS = {
+_WIDE_LAYOUTS = {
     Layout(6, (60, 76), (21, 21), hot_pixels=0.1): 34,
     Layout(5, (66, 66), (31, 31), hot_pixels=0.1): 14,
     Layout(6, (72, 88), (1, 1), hot_pixels=0.1): 14,
@@ -58,6 +59,8 @@ WIDE_LAYOUTS = {
     Layout(1, (18, 34, 34), (15, 15, 15), diffraction=False): 7,
     Layout(2, (16, 32, 32), (1, 1, 1)): 4,
 }
+# A schedule cannot see a misfit, so wrong PSFs make it cautious under true ones too.
+WIDE_LAYOUTS = {layout._replace(wrong_psfs=0.3): share for layout, share in _WIDE_LAYOUTS.items()}
 
 
 class Truth(NamedTuple):
@@ -100,7 +103,7 @@ def batch_at(library: Library, seed: int, step: int, layouts: Mapping[Layout, fl
                 error = 0.7 * _psf_error(0.6 if layout.window[0] > 30 else 0.25)
                 *microscope, step_size = optics.volume_psfs(layout.window, error)
             else:
-                *microscope, step_size = optics.ellipsoid_psfs(layout.window, _psf_error(0.5))
+                *microscope, step_size = optics.ellipsoid_psfs(layout.window, _psf_error(layout.wrong_psfs))
             spacing = (max(step_size, 1.0), 1.0, 1.0) if chance(0.85) else None
         exposed = chance(0.08)
         read_out = chance(0.14)
@@ -127,7 +130,8 @@ def _frame(
     blurred = max(layout.window) > 1
     psf = believed = torch.ones(layout.window)
     if blurred:
-        psf, believed = microscope or optics.plane_psfs(layout.window[0], _psf_error(0.5), layout.zoom)
+        error = _psf_error(layout.wrong_psfs)
+        psf, believed = microscope or optics.plane_psfs(layout.window[0], error, layout.zoom)
     rim = [0 if layout.boundary == "periodic" else size // 2 for size in layout.window]
     shape = tuple(size + 2 * width for size, width in zip(frame, rim, strict=True))
     inner = tuple(slice(width, width + size) for size, width in zip(frame, rim, strict=True))

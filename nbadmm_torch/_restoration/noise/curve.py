@@ -46,6 +46,7 @@ class Curve(NamedTuple):
     scene_variance: np.ndarray  # Of the noise-free pixels about `mean`.
     brightest: float = 0.0  # The mean of the brightest block, whether or not it shows the noise.
     correlation: Correlation = Correlation()
+    is_textured: bool = False  # Whether even the flattest blocks of most bins show the scene.
 
     @property
     def is_measured(self) -> np.ndarray:
@@ -105,6 +106,7 @@ def measure_white_noise(spectra: Spectra) -> Curve:
     return high._replace(
         variance=np.where(is_capped, ceiling, variance),
         error=error,
+        is_textured=bool(np.median(roll_offs) > _TEXTURED_BIN),
         least_share=np.where(is_capped, 0, least_share),
         scene_variance=(within_blocks + between_blocks - variance / ORDER.size).clip(0),
     )

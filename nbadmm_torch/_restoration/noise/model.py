@@ -99,7 +99,7 @@ def fit_noise(curve: Curve, pixels: PixelValues, known: Known) -> tuple[Noise, s
     models = list(_fit_all_models(curve, pixels, known))
     scores = _score_models(models, curve, known)
     best = models[scores.argmin()]
-    if best.gain == pixels.step and best.offset < 0 <= pixels.lowest:
+    if curve.is_textured and best.gain == pixels.step and best.offset < 0 <= pixels.lowest:
         best = best._replace(offset=0.0)  # Whole photons have no read noise, so the excess is the scene's.
     gain = known.gain or max(best.gain, 1e-6 * abs(curve.mean.max() - best.offset), 1e-300)
     is_mostly_speckle = best.inverse_r >= _FAINTEST_SPECKLE and best.inverse_r * curve.mean.mean() > 5 * gain
