@@ -5,12 +5,14 @@ Most steps judge ten iterations. Some go on for longer, and are penalised if tha
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nbadmm_torch._admm.iteration import Schedule
+from nbadmm_torch._defaults.power_laws import apply_laws
 from nbadmm_torch._defaults.predictor import WEIGHT_SHAPES, describe, split_weights
 from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._layer.run import Summary, summarise
@@ -27,8 +29,9 @@ _OTHER_LENGTHS = 20, 40, 5, 20, 40, 4, 100  # Every fifth step takes the next of
 _WORSENING_WEIGHT = 2.0
 _SHORT_RUN_WEIGHT = 0.4
 _LARGE_GRADIENT = 2.0  # For one image's schedule. Larger ones are scaled down to about this.
-# Above some τ no difference passes the threshold, and τ stops mattering. It could not be learned there.
-_TAU_PULL = 0.015
+# Far above or below its best value, τ stops mattering and has no gradient, for this training or a user's.
+# So a weak spring pulls log τ towards what the power laws give.
+_TAU_SPRING = 0.02
 _SAMPLE_BATCHES = 120  # From which the descriptors' centres and spreads are taken.
 
 
@@ -46,7 +49,9 @@ class Balanced(Uniform):
             schedule.log_betas.transpose(0, 1).flatten(1),
         ]
         rows = torch.cat(parts, 1)
-        rows.register_hook(_balance)
+        ndim = plan.measurement.ndim
+        usual_tau = apply_laws(self.default_laws(), plan.statistics, ndim, torch.zeros(1)).tau
+        rows.register_hook(partial(_balance, rows[:, 0].detach() - usual_tau.log()))
         log_tau, log_width, alpha, log_betas = rows.split([part.shape[1] for part in parts], 1)
         schedule = Schedule(schedule.tau, alpha.T, log_betas.unflatten(1, (-1, 3)).transpose(0, 1))
         return plan._replace(
@@ -54,10 +59,10 @@ class Balanced(Uniform):
         )
 
 
-def _balance(gradient: Tensor) -> Tensor:
-    """Return the gradient of each image's row, bounded, and with a steady pull towards a lower τ."""
+def _balance(log_tau_excess: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient of each image's row, bounded, and with the spring's pull on τ."""
     gradient = gradient.nan_to_num(0, 0, 0)
-    gradient[:, 0] += _TAU_PULL / len(gradient)
+    gradient[:, 0] += _TAU_SPRING * log_tau_excess.nan_to_num(0, 0, 0).clamp(-5, 5) / len(gradient)
     return gradient / (1 + gradient.norm(dim=1, keepdim=True) * len(gradient) / _LARGE_GRADIENT)
 
 
