@@ -79,7 +79,7 @@ def predict_defaults(
     log_tau, alpha_logit, data, edge, nonnegativity = first_values.unbind(1)
     alpha = (alpha_logit - 1.5 + changes[..., 0]).sigmoid()
     if run != "aitv":
-        log_tau = log_tau + _affine(parts["other_runs"], features)[:, OTHER_RUNS.index(run)].clamp(-4.0, 4.0)
+        log_tau = log_tau + _affine(parts["other_runs"], features)[:, OTHER_RUNS.index(run)].clamp(-2.0, 6.0)
     if run.endswith("converged"):  # A larger α would slow the convergence.
         alpha = torch.full_like(alpha, USUAL_ALPHA)
     noise = typical_noise(statistics)

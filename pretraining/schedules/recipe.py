@@ -29,9 +29,9 @@ _OTHER_LENGTHS = 20, 40, 5, 20, 40, 4, 100  # Every fifth step takes the next of
 _WORSENING_WEIGHT = 2.0
 _SHORT_RUN_WEIGHT = 0.4
 _LARGE_GRADIENT = 2.0  # For one image's schedule. Larger ones are scaled down to about this.
-# Far above or below its best value, τ stops mattering and has no gradient, for this training or a user's.
+# Lowering τ and all three penalties together soon stops changing the result, and leaves τ without meaning.
 # So a weak spring pulls log τ towards what the power laws give.
-_TAU_SPRING = 0.02
+_TAU_SPRING = 0.01
 _SAMPLE_BATCHES = 120  # From which the descriptors' centres and spreads are taken.
 
 
