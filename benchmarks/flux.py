@@ -97,7 +97,7 @@ def measure_under_wrong_psf(options: Options) -> str:
 
 
 def measure_sources_in_sparse_counts(options: Options) -> str:
-    """Plant faint sources in Fermi's counts, and find the mean share of their raw flux that they keep."""
+    """Plant faint sources in Fermi's counts, and find the share of their light that reaches the result."""
     counts = load_fermi(options, "counts")
     psf = load_fermi(options, "psf")
     places = list(itertools.product((20, 50, 150, 180), range(25, 400, 35)))
@@ -107,10 +107,10 @@ def measure_sources_in_sparse_counts(options: Options) -> str:
         points = np.zeros_like(counts)
         points[tuple(np.transpose(places))] = photons
         planted = counts + np.random.default_rng(photons).poisson(nb.blur(points, psf).numpy().clip(0))
-        raw_flux = sum(aperture_flux(planted, *place) for place in places)
+        raw_flux = sum(aperture_flux(planted - counts, *place) for place in places)
         for method in options.choose_methods("restore"):
-            image = method(Case(planted, planted, psf))
-            kept_flux = sum(aperture_flux(image, *place) for place in places)
+            added = method(Case(planted, planted, psf)) - method(Case(counts, counts, psf))
+            kept_flux = sum(aperture_flux(added, *place) for place in places)
             rows.setdefault(method.label, []).append(kept_flux / raw_flux)
     return table("Share of the raw flux kept", [f"{photons} photons" for photons in levels], rows)
 
