@@ -18,20 +18,20 @@ def layer_of(model):
     return nb.NBADMM.pretrained(PSF, math.inf, model) if model else nb.NBADMM(PSF, math.inf)
 
 
-def decibels_lost(image, reference, truth=3.0):
-    errors = [(x[40:, 40:] - truth).square().mean() for x in (image, reference)]
-    return 10 * math.log10(errors[0] / errors[1])
+def share_of_noise_left(image, truth=3.0):
+    return (image[40:, 40:] - truth).square().mean().item() / truth
 
 
 @MODELS
 @pytest.mark.parametrize("flux", [100, 300, 1e3, 1e4, 1e5])
 @torch.no_grad()
-def test_bright_points_leave_the_far_field_alone(model, flux):
+def test_far_from_bright_points_the_sky_still_loses_its_noise(model, flux):
+    """The plain and guided layers have one schedule for the points and the sky, so more noise stays."""
     counts, points, layer = torch.poisson(torch.full((96, 96), 3.0)), torch.zeros(96, 96), layer_of(model)
     for place in ((8, 8), (2, 30)):
         points[place] = flux
-        lost = decibels_lost(layer(counts + torch.poisson(nb.blur(points, PSF))), layer(counts))
-        assert lost < (3 if model == "guided" else 0.7)  # The guide's window reaches that far.
+        image = layer(counts + torch.poisson(nb.blur(points, PSF)))
+        assert share_of_noise_left(image) < (0.001 if model == "general" else 0.03)
 
 
 @torch.no_grad()
@@ -45,12 +45,11 @@ def test_a_bright_point_at_one_edge_does_not_reach_the_opposite_one():
 @MODELS
 @pytest.mark.parametrize("counted", [False, True])
 @torch.no_grad()
-def test_a_hot_pixel_in_the_background_does_too(model, counted):
+def test_a_hot_pixel_in_the_background_leaves_the_sky_alone(model, counted):
     counts, background, layer = torch.poisson(torch.full((96, 96), 4.0)), torch.ones(96, 96), layer_of(model)
-    reference = layer(counts, background=background)
     background[8, 8] = 1e5
     counts[8, 8] += 1e5 * counted
-    assert decibels_lost(layer(counts, background=background), reference) < 0.7
+    assert share_of_noise_left(layer(counts, background=background)) < 0.002
 
 
 def test_tau_keeps_its_gradient_beside_a_bright_point():
