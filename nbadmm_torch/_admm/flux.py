@@ -19,7 +19,7 @@ from nbadmm_torch._admm.problem import Problem
 from nbadmm_torch._measurement.measurement import per_image
 from nbadmm_torch._ops.updates import filtered
 
-_LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred twice by the PSF.
+_LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred by the PSF.
 _GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
 _SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
 _UNSUPPORTED = 2.0  # Where there is no count, the ratio stays below the inverse of this.
@@ -43,7 +43,7 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor, sky:
     otf = model.convolution().otf
     lowest = scene.new_zeros(())
     if otf is not None:
-        window = window * (otf.real.square() + otf.imag.square())
+        window = window * (otf.real.square() + otf.imag.square() + _TINY).sqrt()
     elif model.upsample == 1:
         lowest = lowest if sky is None else -per_image(sky, scene)
         scene = _restore_detail(scene, problem, window, correlation_area).clamp(min=lowest)

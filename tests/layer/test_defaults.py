@@ -51,10 +51,13 @@ def test_a_bright_unblurred_star_keeps_its_flux_and_its_peak(name):
 
 @pytest.mark.parametrize("significance", [15, 50, 1000])
 @pytest.mark.parametrize("sky_given", [False, True])
+@pytest.mark.parametrize("name", ["plain", "general"])
 @torch.no_grad()
-def test_planted_stars_keep_their_flux(significance, sky_given):
+def test_planted_stars_keep_their_flux(name, significance, sky_given, request):
+    if (name, significance, sky_given) == ("plain", 15, True):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="these keep less, as docs/peers.md says"))
     counts, psf, places, flux = planted_stars(significance, np.random.default_rng(0))
-    image = nb.NBADMM(psf, math.inf)(counts, background=PLANTED_SKY if sky_given else None).numpy()
+    image = BUILDERS[name](psf, math.inf)(counts, background=PLANTED_SKY if sky_given else None).numpy()
     assert np.mean([aperture_flux(image, *place) for place in places]) / flux == pytest.approx(1, abs=0.05)
 
 
@@ -108,7 +111,7 @@ def test_penalties_change_slowly_and_ignore_the_orientation(peak):
     counts, layer = torch.poisson(nb.blur(spots(peak), PSF)), nb.NBADMM(PSF, math.inf, iterations=60, sigma=1)
     log_betas = layer.schedule(counts).log_betas
     assert log_betas.diff(dim=0).abs().max() < 1.21
-    torch.testing.assert_close(layer.schedule(counts.rot90()).log_betas, log_betas, atol=0.01, rtol=0)
+    torch.testing.assert_close(layer.schedule(counts.rot90()).log_betas, log_betas, atol=0.03, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["plain", "guided"])

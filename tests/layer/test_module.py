@@ -166,7 +166,7 @@ def test_a_cnn_learns_a_tau_map():
     )
     layer, counts, clean = nb.NBADMM(PSF, 10, learn=()), measured()[None], scene()[None]
     optimizer, scores = torch.optim.Adam(net.parameters(), 0.02), []
-    for _ in range(40):
+    for _ in range(80):
         image = layer(counts, tau=0.003 * net(counts / 80) + 1e-5)
         optimizer.zero_grad()
         (image - clean).square().mean().backward()

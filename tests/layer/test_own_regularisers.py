@@ -44,7 +44,7 @@ def test_the_base_class_is_the_papers_regulariser():
 
 def test_it_trains_saves_and_restores(tmp_path):
     layer = nb.NBADMM(PSF, 10, regulariser=EdgeAware(), learn=())
-    history = nb.fit(layer, [(COUNTS, scene())], steps=12, batch_size=1, lr=2.0)
+    history = nb.fit(layer, [(COUNTS, scene())], steps=30, batch_size=1, lr=2.0)
     assert history.loss[-1] < history.loss[0] - 0.01
     layer.save(tmp_path / "model")
     loaded = nb.NBADMM.load(tmp_path / "model", regulariser=EdgeAware())

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 import nbadmm_torch as nb
+from benchmarks.random_measurements import draw_measurement
 from tests.scenes import PSF, psnr, scene
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -95,3 +96,13 @@ def test_a_map_of_read_noise_beats_its_mean():
         averaged = nb.restore(image, PSF, read_noise=2.0, **known)
     assert found.read_noise is read_noise
     assert psnr(found.image - 100, 2 * clean) > psnr(averaged.image - 100, 2 * clean) + 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_read_noise_in_a_dim_frame_is_not_taken_for_light_above_a_negative_offset():
+    measurement = draw_measurement(31)
+    case = measurement.case
+    assert case.frame.min() < 0 and case.exposure is not None
+    found = nb.restore(case.frame, case.psf, exposure=case.exposure)
+    assert found.offset == 0
+    assert found.image.mean() == pytest.approx(case.truth.mean(), rel=0.07)

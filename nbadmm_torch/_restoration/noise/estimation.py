@@ -62,7 +62,7 @@ def estimate_noise(sample: Frame, valid: np.ndarray, saturation: float, settings
     if "read_noise" not in settings.given:
         values["read_noise"] = _estimate_read_noise(sample.updated(values), valid, curve, noise)
         if "offset" not in settings.given:
-            values |= _trade_offset_for_read_noise(sample.updated(values), valid)
+            values |= _trade_offset_for_read_noise(sample.updated(values), valid, "gain" in settings.given)
     is_guess = doubt is not None and not curve.is_measured.any()
     return NoiseEstimate(values, curve.correlation, len(curve.mean) > 0, is_guess, doubt)
 
@@ -160,14 +160,24 @@ def _estimate_read_noise(sample: Frame, valid: np.ndarray, curve: Curve, noise: 
     return float(np.median(sample.gain)) * read_variance**0.5
 
 
-def _trade_offset_for_read_noise(sample: Frame, valid: np.ndarray) -> dict[str, float]:
-    """Return a higher offset and more read noise, if that explains a fitted offset below zero."""
-    is_uniform_poisson = not (np.ndim(sample.offset) or np.ndim(sample.gain)) and np.min(sample.r) == math.inf
-    if not is_uniform_poisson or sample.offset >= 0:
+def _trade_offset_for_read_noise(sample: Frame, valid: np.ndarray, has_gain: bool) -> dict[str, float]:
+    """Return a higher offset with more read noise, in place of a fitted offset below zero.
+
+    Both give the same variance at every brightness. Under a finite r, that takes a higher gain too.
+    """
+    if any(map(np.ndim, (sample.offset, sample.gain, sample.r))) or sample.offset >= 0:
+        return {}
+    if has_gain and sample.r < math.inf:
         return {}
     offset = _find_darkness(sample, valid)
-    read_variance = sample.read_noise**2 + (offset - sample.offset) * sample.gain
-    return {"offset": offset, "read_noise": math.sqrt(read_variance)}
+    shift = offset - sample.offset
+    read_variance = sample.read_noise**2 + _variance_of_light(shift, sample)
+    values = {"offset": offset, "read_noise": math.sqrt(read_variance)}
+    return values if has_gain else values | {"gain": float(sample.gain + 2 * shift / sample.r)}
+
+
+def _variance_of_light(signal: Map, sample: Frame) -> Map:
+    return sample.gain * signal + signal**2 / sample.r
 
 
 def _find_darkness(sample: Frame, valid: np.ndarray) -> float:
@@ -180,7 +190,7 @@ def _find_darkness(sample: Frame, valid: np.ndarray) -> float:
     means = average_blocks(sample.image, valid)
     if len(means) == 0:
         return float(sample.offset)
-    noise_at_zero = math.sqrt(-sample.offset * sample.gain)
+    noise_at_zero = math.sqrt(_variance_of_light(-sample.offset, sample))
     if np.quantile(means, 0.01) > -_STANDARD_ERRORS * noise_at_zero / SIDE:
         return 0.0
     return max(float(means.min()) - noise_at_zero, float(sample.offset))
