@@ -13,7 +13,7 @@ from nbadmm_torch._restoration.noise.counts import Counts
 _LEAST_VARIANCE = 1e-3  # Counts². A stray photon where the fit expects none must not make χ² infinite.
 _PIXEL_CHI2_CAP = 25.0  # So that the cores of a few bright stars do not condemn a frame.
 _HIGH_CAPPED_CHI2 = 1.3  # A sound fit leaves χ² near 1, and an estimated gain moves that by a tenth or two.
-_HIGH_CHI2 = 10.0  # Without the cap. Beyond this, the fit misses the bright sources by far.
+_HIGH_CHI2 = 4.0  # Without the cap. Beyond this, the fit misses the bright sources by far.
 _LOW_CHI2 = 0.25  # The noise was then overstated twofold, or the fit has followed it.
 _STANDARD_ERRORS = 5.0  # A sum must be off by so many as well, which matters in a small or a dark image.
 _FLUX_TOLERANCE = 0.1  # The share of the light that a result may gain or lose.
