@@ -61,7 +61,7 @@ def estimate_noise(sample: Frame, valid: np.ndarray, saturation: float, settings
     values = {name: value for name, value in found.items() if name not in settings.given}
     if "read_noise" not in settings.given:
         values["read_noise"] = _estimate_read_noise(sample.updated(values), valid, curve, noise)
-        if "offset" not in settings.given:
+        if not {"offset", "background"} <= settings.given:  # A background is measured from a given offset.
             values |= _trade_offset_for_read_noise(sample.updated(values), valid, "gain" in settings.given)
     is_guess = doubt is not None and not curve.is_measured.any()
     return NoiseEstimate(values, curve.correlation, len(curve.mean) > 0, is_guess, doubt)
@@ -138,8 +138,7 @@ def _measure_one_frame(
     point_image = settings.psf and settings.psf.sharpest_point_image()
     correlation = measure_noise_correlation(spectra, logs, point_image, pixels.step)
     # A bright, smooth scene has the spectrum of correlated noise too, but photon noise lies beneath it.
-    is_speckle = logs is not None and logs.is_speckle()
-    if not any(correlation) or (not is_speckle and fits_plain_counts(white, pixels, known)):
+    if not any(correlation) or fits_plain_counts(white, pixels, known):
         return white, known
     if logs is not None:
         known = known._replace(highest_inverse_r=logs.squared_contrast(correlation))
