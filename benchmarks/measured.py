@@ -259,10 +259,12 @@ def draw_showcase(options: Options) -> str:
         show(1, column, restored, restored)
         grid[0, column].set_title(title, size=10)
 
-    stack, psf = (tifffile.imread(options.find(f"bead3d/{name}.tif")) for name in ("data", "kernel"))
-    for row, volume in enumerate((stack, nb.restore(stack, psf).image)):
-        show(row, -1, volume[:, 31], volume[:, 31])
-    grid[0, -1].set_title("A bead from the side, with its PSF", size=10)
+    with np.load(options.find("pairs/galaxies_2.npz")) as file:
+        frame = file["frame"]
+        restored = nb.restore(frame, file["psf"]).image
+    for row, image in enumerate((frame, restored)):
+        show(row, -1, np.sqrt(image.clip(0)), np.sqrt(image.clip(0)))
+    grid[0, -1].set_title("Galaxies, with their PSF", size=10)
     grid[0, 0].set_ylabel("Recorded")
     grid[1, 0].set_ylabel("Restored")
     return options.save_figure(figure, "showcase")

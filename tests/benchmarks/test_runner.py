@@ -41,14 +41,12 @@ def folder(tmp_path_factory):
     tifffile.imwrite(place("photon_counts/cell.tif"), frames)
     for name in ("val/radar_2", "val/confocal_actin", "test/scmos_microtubules"):
         np.savez(place(f"measured/{name}.npz"), frames=frames, ref=clean + 1)
-    np.savez(place("pairs/cell.npz"), frame=measured(), reference=scene(), psf=PSF)
+    np.savez(place("pairs/galaxies_2.npz"), frame=measured(), reference=scene(), psf=PSF)
     sparse = rng.poisson(0.4, (200, 400))
     for name, image in {"counts": sparse, "background": np.full(sparse.shape, 0.3), "psf": PSF}.items():
         fits.writeto(place(f"fermi/{name}.fits.gz"), np.asarray(image, np.float32))
     fits.writeto(place("sky/ntt.fits"), frames[0])
     fits.writeto(place("sky/ntt_psf.fits"), PSF.numpy())
-    tifffile.imwrite(place("bead3d/data.tif"), frames[:, :36, :16])
-    tifffile.imwrite(place("bead3d/kernel.tif"), np.stack([PSF] * 5))
     tifffile.imwrite(place("clean/stacks/cell.tif"), frames[:, :24, :24])
     return root
 

@@ -183,7 +183,7 @@ def count_planned_kernels(counts):
         return function(*tensors)
 
     original = compiler._run_variant
-    with mock.patch.object(compiler, "_run_variant", run_variant):
+    with mock.patch.multiple(compiler, _run_variant=run_variant, _variants={}):
         loss = nb.NBADMM(PSF, 10, iterations=1, backend="compiled")(counts).sum()
         forward = sum(launched)
         loss.backward()

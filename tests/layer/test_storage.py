@@ -121,9 +121,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 def test_pretrained_beats_untrained(psf, r, peak):
     clean = torch.tensor(photographs.camera()[::2, ::2]) / 255 * peak
     counts = nb.sample_counts(nb.blur(clean, psf), r)
-    assert (
-        psnr(nb.NBADMM.pretrained(psf, r, "guided")(counts), clean)
-        > psnr(nb.NBADMM(psf, r)(counts), clean)
+    assert psnr(nb.NBADMM.pretrained(psf, r, "guided")(counts), clean) > psnr(
+        nb.NBADMM(psf, r)(counts), clean
     )
 
 
