@@ -144,7 +144,7 @@ def plan_run(
     rows = steps.clamp(max=layer.iterations - 1) if first_iteration else slice(None)
     steps = steps.to(counts.dtype)
     if tau is not None and layer.base_beta is not None:  # Predictions would not suit the caller's own solver.
-        summary = summary._replace(descriptors=None)
+        summary = Summary(summary.block_side, summary.statistics, None, summary.sky)
     defaults = find_defaults(layer, summary, measurement.ndim, steps)
     default_tau = defaults.tau.reshape(-1, *(1,) * measurement.ndim)
     tau = default_tau if tau is None else tau

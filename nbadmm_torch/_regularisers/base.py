@@ -40,7 +40,8 @@ class Plan(NamedTuple):
     validate: bool
 
     def rescheduled(self, schedule: Schedule, start_width: Tensor) -> Plan:
-        return Plan(*self[:5], schedule, start_width, *self[7:])
+        changes = {"schedule": schedule, "start_width": start_width}
+        return Plan(*[changes.get(name, getattr(self, name)) for name in Plan._fields])  # type: ignore[arg-type]
 
 
 class Estimate:

@@ -128,7 +128,7 @@ class Solver(NamedTuple):
         image = image + on_scene_grid(first.offset / subpixels)
         if not all(np.any(view.blank) for view in views):
             return image
-        blank = np.stack([np.asarray(view.blank) for view in views]).all(0)
+        blank = np.asarray(np.stack([np.asarray(view.blank) for view in views]).all(0))
         return np.where(on_scene_grid(blank), on_scene_grid(first.image / subpixels), image)
 
     def _diagnose(self, counts: Counts, fit: Fit, kept: Window) -> Diagnosis:
