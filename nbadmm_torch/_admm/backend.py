@@ -27,7 +27,7 @@ def updates_for(
     An `opaque` run calls code that may bring in further tensors, and those may need gradients.
     A `general` one is of that model, which has a further kernel for inference.
     """
-    tensors, device = [*problem.tensors(), *others], problem.counts.device
+    tensors, device = [*problem.tensors(), *others], problem.likelihood.counts.device
     if backend == "fused" and device.type != "cpu":
         raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
     if backend == "compiled" or (backend == "auto" and device.type == "cuda"):
@@ -37,7 +37,9 @@ def updates_for(
     if backend == "torch" or device.type != "cpu" or not (compiled or is_eager(*tensors)):
         return plain_updates
     recording = torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors))
-    if not _kernels_compile(problem.counts.dtype, recording, general and not (recording or compiled)):
+    if not _kernels_compile(
+        problem.likelihood.counts.dtype, recording, general and not (recording or compiled)
+    ):
         return plain_updates
 
     from nbadmm_torch._fused.updates import InPlace, Recorded
@@ -45,7 +47,7 @@ def updates_for(
     # An operator's solve starts from the last Af, which `InPlace` overwrites.
     if compiled or recording or not problem.model.is_local:
         return Recorded()
-    return InPlace(problem.counts, (problem.counts.shape[0], *problem.grid.shape))
+    return InPlace(problem.likelihood.counts, (problem.likelihood.counts.shape[0], *problem.model.grid.shape))
 
 
 @functools.cache

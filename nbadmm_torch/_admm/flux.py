@@ -92,7 +92,7 @@ def _restore_detail(scene: Tensor, problem: Problem, window: Tensor, correlation
     finest detail is far above the noise, a sound denoiser removes little, so less difference is allowed.
     """
     likelihood = problem.likelihood
-    grid = problem.grid
+    grid = problem.model.grid
     residual, informative = likelihood.residual(scene)
     squares = residual.square()
     variance = likelihood.variance(scene + residual.relu() + likelihood.background) * informative + 1

@@ -77,7 +77,7 @@ class Variables(NamedTuple):
         return Variables(
             image.contiguous(),
             blurred.contiguous(),
-            data_dual=image.new_zeros(problem.counts.shape),
+            data_dual=image.new_zeros(problem.likelihood.counts.shape),
             edge_dual=image.new_zeros((image.ndim - 1, *image.shape)),
             nonnegativity_dual=image.new_zeros(image.shape),
         )

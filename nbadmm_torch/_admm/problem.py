@@ -195,14 +195,6 @@ class Problem(NamedTuple):
     likelihood: Likelihood
     penalty: Penalty
 
-    @property
-    def grid(self) -> Grid:
-        return self.model.grid
-
-    @property
-    def counts(self) -> Tensor:
-        return self.likelihood.counts
-
     def tensors(self) -> list[Tensor]:
         fields = *self.model.tensors(), *self.likelihood, *self.penalty.maps()
         return [field for field in fields if field is not None]

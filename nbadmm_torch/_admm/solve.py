@@ -79,7 +79,7 @@ def solve(
     # The paper begins each iteration with the image, and `step` ends with it. So the first image comes here,
     # from v = counts and w = 0.
     inverse_beta = beta.reciprocal()
-    previous = problem.counts
+    previous = problem.likelihood.counts
     weights = _paper_parameters(inverse_beta, alpha, sigma).linear
     targets = previous, torch.zeros_like(previous)
     blurred, image = problem.model.update_image(updates.linear, (previous, previous), targets, weights)

@@ -355,14 +355,14 @@ def _first_state(
     if isinstance(init, Result):
         return _continued_state(init, measurement, problem)
     if init is None:
-        image = problem.model.first_image(plan.measurement, problem.counts, plan.start_width)
+        image = problem.model.first_image(plan.measurement, problem.likelihood.counts, plan.start_width)
     else:
         image = to_run_units(init, "init", measurement)
         if summary.block_side > 1:
             image = binning.average_blocks(image, summary.block_side) * summary.block_side**2
     if summary.sky is not None:
         image = (image - per_image(summary.sky, image)).relu()
-    return State(Variables.at(layer.regulariser.extend(image, problem.grid), problem))
+    return State(Variables.at(layer.regulariser.extend(image, problem.model.grid), problem))
 
 
 def _continued_state(result: Result, measurement: Measurement, problem: Problem) -> State:
@@ -371,8 +371,8 @@ def _continued_state(result: Result, measurement: Measurement, problem: Problem)
     blurs = otf.shape[1] if otf is not None and otf.ndim > variables.image.ndim else 1
     fits = (
         result.fitted.shape == measurement.shape
-        and variables.image.shape == (measurement.batch, *problem.grid.shape)
-        and variables.data_dual.shape == problem.counts.shape
+        and variables.image.shape == (measurement.batch, *problem.model.grid.shape)
+        and variables.data_dual.shape == problem.likelihood.counts.shape
         and (otf is None or variables.blurred.numel() == blurs * variables.image.numel())
     )
     if not fits or log_betas is None:
@@ -380,7 +380,7 @@ def _continued_state(result: Result, measurement: Measurement, problem: Problem)
             "init is the result of a call with another shape of counts, size of PSF or boundary, so that run "
             "cannot be continued; pass its image instead"
         )
-    counts = problem.counts
+    counts = problem.likelihood.counts
     variables = Variables(*(part.to(counts, copy=True) for part in variables))  # Kernels overwrite the duals.
     return State(variables, log_betas.to(counts), iterations, None if removed is None else removed.to(counts))
 

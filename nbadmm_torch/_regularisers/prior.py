@@ -61,7 +61,7 @@ class Prior(Wrapper):
         log_factor, log_odds = row.clamp(-WIDEST_LOG_FACTOR, WIDEST_LOG_FACTOR).unbind()
         sigma = 0.5 * (log_factor - log_betas[:, 2] / 2).exp()
 
-        grid = estimate.problem.grid
+        grid = estimate.problem.model.grid
         whole = variables.image + variables.nonnegativity_dual
         change = estimate.recompute(self._change, grid.crop(whole), sigma, estimate.plan.validate)
         return whole + grid.pad(2 * log_odds.sigmoid() * change, 0)

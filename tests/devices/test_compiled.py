@@ -4,6 +4,7 @@ Generating code takes minutes on a CPU. So there one test does it, and the other
 """
 
 import functools
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -166,7 +167,7 @@ def test_a_functions_own_error_leaves_the_compiler_on(traced):
 @pytest.mark.parametrize(("triton", "expected"), [(True, compiled_updates), (False, plain_updates)])
 def test_auto_compiles_on_cuda_if_triton_is_there(monkeypatch, triton, expected):
     class OnCuda:
-        counts = type("Counts", (), {"device": torch.device("cuda")})
+        likelihood = SimpleNamespace(counts=SimpleNamespace(device=torch.device("cuda")))
         tensors = list
 
     monkeypatch.setattr(compiler, "_failed", False)

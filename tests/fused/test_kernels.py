@@ -87,13 +87,15 @@ def test_relaxed_weighted_and_anchored_steps_equal_the_torch_paths(shape, bounda
     psf = torch.rand((3,) * (len(shape) - 1))
     measurement = build_measurement(counts, psf, 3, Geometry(boundary=boundary), mask=mask, background=0.5)
     problem = build_problem(measurement, choose_grid(measurement), measurement.field(0.3, "tau"))
-    maps = {name: torch.rand_like(problem.counts) for name in ("weight", "tau", "knee")[: 2 + huber]}
+    maps = {
+        name: torch.rand_like(problem.likelihood.counts) for name in ("weight", "tau", "knee")[: 2 + huber]
+    }
     penalty = nb.AITV(maps["tau"])
     if huber:
-        maps["anchor"] = torch.randn(len(shape) - 1, *problem.counts.shape).double()
+        maps["anchor"] = torch.randn(len(shape) - 1, *problem.likelihood.counts.shape).double()
         penalty = nb.Huber(maps["tau"], maps["knee"], maps["anchor"])
     ones, logs = torch.ones(4, shape[0]).double(), torch.randn(5, shape[0], 3).double()
-    start = 3 * torch.rand_like(problem.counts) - 1
+    start = 3 * torch.rand_like(problem.likelihood.counts) - 1
     problem = Problem(problem.model, problem.likelihood.changed(weight=maps["weight"]), penalty)
     leaves, results = [x.requires_grad_() for x in (start, logs, *maps.values())], []
     for backend in ("fused", "torch"):

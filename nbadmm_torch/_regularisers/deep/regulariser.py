@@ -109,7 +109,7 @@ def _denoise(
     strength: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return the denoised image, and the U-Net's last features, which are the next U-Net's `memory`."""
-    grid = problem.grid
+    grid = problem.model.grid
     is_open = problem.model.stencil.open
     if not is_constant(strength):
         strength = grid.mirror(strength)

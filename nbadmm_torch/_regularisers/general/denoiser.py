@@ -55,7 +55,7 @@ def gather_evidence(
     variables: Variables, problem: Problem, filters: Filters, excess_variance: Tensor
 ) -> Evidence:
     """Return the denoiser's inputs at the end of a run on a plain blur."""
-    grid = problem.grid
+    grid = problem.model.grid
     crop = grid.crop
     scene = variables.scene()
     near, far = filters.apply(scene, grid, filters.fine, filters.middle)

@@ -42,7 +42,7 @@ class Filters(NamedTuple):
         """Return Wiener's filter, damped by this share of the PSF's mean power, at a noise gain of 1."""
         power = _power(self.adjoint)
         gain = (power + damping * self.sharpness.square()).reciprocal()
-        return self.adjoint * (gain / problem.grid.filter_norm(power * gain.square()))
+        return self.adjoint * (gain / problem.model.grid.filter_norm(power * gain.square()))
 
 
 def build_filters(problem: Problem, filtered: Callable[..., list[Tensor]]) -> Filters:
@@ -70,7 +70,7 @@ def build_filters(problem: Problem, filtered: Callable[..., list[Tensor]]) -> Fi
         torch.full_like(log_sharpness, len(model.grid.shape) - 2.0),
         torch.full_like(log_sharpness, 1 - min(model.stencil.weights)),
     ]
-    observed = (problem.counts >= 0).to(model.laplacian.dtype)
+    observed = (problem.likelihood.counts >= 0).to(model.laplacian.dtype)
     return Filters(
         fine,
         middle,
@@ -128,7 +128,7 @@ def local_statistics(
     variables: Variables, problem: Problem, filters: Filters, excess_variance: Tensor, updates: Updates
 ) -> LocalStatistics:
     """Return the statistics of a plain blur. The transforms that need the most memory come first."""
-    grid = problem.grid
+    grid = problem.model.grid
     scene = variables.scene()
     fine, middle, wide = filters.apply(scene, grid, filters.fine, filters.middle, filters.wide)
     mean, noise, residual, excess_size = updates.fused(_residual_statistics)(
@@ -199,7 +199,7 @@ def _power(spectrum: Tensor) -> Tensor:
 def _gaussian(width: float, problem: Problem) -> Tensor:
     """Return its spectrum, without the columns that are below the rounding of single precision."""
     sine = (_NEGLIGIBLE / 2) ** 0.5 / (width * problem.model.stencil.weights[-1])
-    columns = int(math.asin(min(sine, 1.0)) / math.pi * problem.grid.shape[-1]) + 1
+    columns = int(math.asin(min(sine, 1.0)) / math.pi * problem.model.grid.shape[-1]) + 1
     return (-0.5 * width**2 * problem.model.laplacian[..., :columns]).clamp(min=-40.0).exp()
 
 

@@ -88,9 +88,9 @@ class General(Regulariser):
         _, problem = estimate.as_plain_blur()
         measurement = estimate.plan.measurement
         filters = build_filters(problem, estimate.updates.filtered)
-        inliers = problem.grid.replicate(repeated(inlier_weights(measurement), measurement.upsample))
+        inliers = problem.model.grid.replicate(repeated(inlier_weights(measurement), measurement.upsample))
         # Dilate the outliers' mask, since the wide filter spreads an outlier beyond it.
-        inliers = filters.apply(inliers, problem.grid, filters.wide)[0].clamp(0, 1) ** 32
+        inliers = filters.apply(inliers, problem.model.grid, filters.wide)[0].clamp(0, 1) ** 32
         estimate.workspace["filters"] = filters
         estimate.workspace["pixel weights"] = filters.sensitivity * inliers + 1e-6
 
@@ -139,7 +139,7 @@ class General(Regulariser):
     def _denoised_scene(self, estimate: Estimate) -> Tensor:
         filters: Filters = estimate.workspace["filters"]
         variables, problem = estimate.as_plain_blur()
-        grid = problem.grid
+        grid = problem.model.grid
         evidence = gather_evidence(variables, problem, filters, _excess_variance(estimate))
 
         def nearby(image: Tensor) -> Tensor:
