@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nbadmm_torch._admm.iteration import Round, Schedule, State, Variables
 from nbadmm_torch._admm.problem import Huber, Penalty, Problem
-from nbadmm_torch._measurement.measurement import per_image
+from nbadmm_torch._measurement.measurement import per_image, sum_per_image
 
 ROUND = 10  # Iterations. Over fewer, the movements are mostly ADMM's own oscillation.
 _FIRST_ROUND = 4  # Iterations after which maps from the smoothed start are first replaced.
@@ -146,13 +146,13 @@ def curvature_log_betas(variables: Variables, problem: Problem) -> Tensor:
     importance = likelihood.times_exposure(likelihood.times_exposure(light))
     variance = (light + likelihood.background) / likelihood.weight
     data_share = _DATA_SHARE if penalty.follows_curvature else _DATA_SHARE_UNDER_AITV
-    data = data_share * _sum(importance) / _sum(importance * variance)
+    data = data_share * sum_per_image(importance) / sum_per_image(importance * variance)
     if model.is_local:
         importance = model.to_scene(importance)
         light = model.to_scene(light)
     else:
         importance = light = variables.image.relu() + tiny
-    edge = _EDGE_SHARE * _sum(importance * penalty.tau) / _sum(importance * light)
+    edge = _EDGE_SHARE * sum_per_image(importance * penalty.tau) / sum_per_image(importance * light)
     edge = edge.clamp(1e-6 * data, 1e3 * data)  # A blank image has no light to judge by.
     return torch.stack([data, edge, edge.minimum(data)], 1).log()
 
@@ -167,7 +167,7 @@ def _weight_by_light(moved: Variables, variables: Variables, problem: Problem) -
     mean = (
         model.detect(variables.blurred).relu().add_(likelihood.times_exposure(likelihood.background) + 1e-6)
     )
-    light = mean.mul_(per_image(_sum(mean.abs()) / _norm(mean).square(), mean)).pow_(_LIGHT_POWER)
+    light = mean.mul_(per_image(sum_per_image(mean.abs()) / _norm(mean).square(), mean)).pow_(_LIGHT_POWER)
     moved.data_dual.mul_(light)
     moved.edge_dual.mul_(model.to_scene(light))
     moved.nonnegativity_dual.mul_(model.to_scene(light))
@@ -196,24 +196,20 @@ def _residuals(moved: Variables, variables: Variables, problem: Problem, steps: 
     observed = (likelihood.counts >= 0).to(
         mean.dtype
     )  # Unobserved pixels converge slowly, and are not tested.
-    counted = _sum(observed).clamp(min=1)
-    level = _sum(likelihood.times_exposure(mean) * observed) / counted
+    counted = sum_per_image(observed).clamp(min=1)
+    level = sum_per_image(likelihood.times_exposure(mean) * observed) / counted
     image = crop(variables.image)
     pixels = math.prod(model.grid.frame)
     negligible = _NEGLIGIBLE * level.sqrt() + torch.finfo(image.dtype).eps
     size = _norm(image) + negligible * pixels**0.5
-    flux = _sum(image.abs()) + negligible * pixels
+    flux = sum_per_image(image.abs()) + negligible * pixels
     yield _norm(moved.image * model.to_scene(observed)) / size * (ROUND / steps)
-    yield _sum(crop(moved.nonnegativity_dual).abs()) / (steps * flux)
+    yield sum_per_image(crop(moved.nonnegativity_dual).abs()) / (steps * flux)
     yield _norm(crop(moved.edge_dual).movedim(0, 1)) / (steps * size)
     drift = (moved.data_dual + model.detect(model.blur(moved.nonnegativity_dual))).div_(steps).square_()
     drift = drift.add_(model.detect(moved.blurred).square()).div_(likelihood.variance(mean).add_(1))
-    yield (_sum(drift.mul_(observed)) / counted).sqrt() / _NOISE_SHARE
-
-
-def _sum(images: Tensor) -> Tensor:
-    return images.sum(tuple(range(1, images.ndim)))
+    yield (sum_per_image(drift.mul_(observed)) / counted).sqrt() / _NOISE_SHARE
 
 
 def _norm(images: Tensor) -> Tensor:
-    return _sum(images.square()).sqrt()
+    return sum_per_image(images.square()).sqrt()

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch._admm.problem import Problem
-from nbadmm_torch._measurement.measurement import per_image
+from nbadmm_torch._measurement.measurement import per_image, sum_per_image
 from nbadmm_torch._ops.updates import filtered
 
 _LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred by the PSF.
@@ -74,11 +74,11 @@ def restore_flux(scene: Tensor, problem: Problem, correlation_area: Tensor, sky:
 
     # The likeliest common factor on the scene. Light far below the background says little about it.
     weight = (light + _TINY) / (light + likelihood.background + _TINY)
-    gain = _sum(held_back * weight) / (_sum(light * weight) + 1)
+    gain = sum_per_image(held_back * weight) / (sum_per_image(light * weight) + 1)
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
     haze = held_share * noise / (light + noise)
-    surplus = gain * _sum(light) - _sum(held_back)
-    cleared_share = (surplus / (_sum(light * haze) + 1)).clamp(0, 1)
+    surplus = gain * sum_per_image(light) - sum_per_image(held_back)
+    cleared_share = (surplus / (sum_per_image(light * haze) + 1)).clamp(0, 1)
 
     factor = per_image(1 + gain, scene) - per_image(cleared_share, scene) * model.to_scene(haze)
     scene = torch.addcmul(scene * factor, scene.relu() + model.to_scene(seed), model.to_scene(ratio))
@@ -110,7 +110,3 @@ def _restore_detail(scene: Tensor, problem: Problem, window: Tensor, correlation
 
     excess = torch.maximum(squares / (_PIXEL_GATE**2 * variance), patch_squares / allowed)
     return torch.addcmul(scene, residual, 1 - excess.clamp(min=1.0).reciprocal())
-
-
-def _sum(images: Tensor) -> Tensor:
-    return images.flatten(1).sum(1)

@@ -197,6 +197,11 @@ class Measurement:
 _FIELD_NAMES = tuple(field.name for field in fields(Measurement))
 
 
+def sum_per_image(images: Tensor) -> Tensor:
+    """Return the sum of each image of a batch, of shape (batch,)."""
+    return images.sum(tuple(range(1, images.ndim)))
+
+
 def per_image(values: Tensor, like: Tensor) -> Tensor:
     """Return one number per image, shaped to broadcast against the images `like`."""
     return values.reshape(-1, *(1,) * (like.ndim - 1))
