@@ -14,7 +14,7 @@ def plane_psfs(window: int, error: float, zoom: float = 1.0) -> tuple[Tensor, Te
 
     The twin's elongation and wings are wrong in proportion. `zoom` widens both, as finer pixels would.
     """
-    kind = one_of({"gaussian": 45, "moffat": 38, "disc": 3, "airy": 8, "shake": 6 * (zoom == 1)})
+    kind = one_of({"gaussian": 38, "moffat": 33, "disc": 3, "airy": 20, "shake": 6 * (zoom == 1)})
     if kind == "shake":
         psf = torch.nn.functional.pad(shake(), [(window - 21) // 2] * 4)
         return psf, psf

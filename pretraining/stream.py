@@ -17,6 +17,8 @@ from pretraining.chance import chance, log_uniform, one_of, uniform
 from pretraining.instruments import any_mask, correlated
 from pretraining.scenes import Library, Shape, random_field, softened
 
+_WRONG_PSFS = 0.55  # The share of planes and compact volumes whose given PSF is wrong.
+
 
 class Layout(NamedTuple):
     """The sizes in a batch. Frames and margins add up to grids that are quick to transform."""
@@ -28,7 +30,6 @@ class Layout(NamedTuple):
     zoom: float = 1.0  # It enlarges the specimen and the PSF, as finer pixels would.
     diffraction: bool = True  # In 3-D, whether the PSF is a microscope's or a plain ellipsoid.
     hot_pixels: float = 0.0  # The share of specimens that have one.
-    wrong_psfs: float = 0.5  # The share of planes or compact volumes whose given PSF is wrong.
 
 
 PLANES = {
@@ -44,11 +45,11 @@ VOLUMES = {
     Layout(1, (20, 28, 44), (21, 41, 41)): 8,
     Layout(1, (28, 36, 44), (39, 41, 41)): 7,
     Layout(1, (36, 48, 48), (79, 101, 101), "periodic"): 12,
-    Layout(2, (14, 26, 34), (15, 15, 15), diffraction=False): 14,
+    Layout(2, (14, 26, 34), (15, 15, 15), diffraction=False): 22,
     Layout(3, (16, 32, 32), (1, 1, 1), "periodic"): 6,
 }
 # For the schedules, which run under a PSF of any width without binning, and mostly on open volumes.
-_WIDE_LAYOUTS = {
+WIDE_LAYOUTS = {
     Layout(6, (60, 76), (21, 21), hot_pixels=0.1): 34,
     Layout(5, (66, 66), (31, 31), hot_pixels=0.1): 14,
     Layout(6, (72, 88), (1, 1), hot_pixels=0.1): 14,
@@ -56,11 +57,9 @@ _WIDE_LAYOUTS = {
     Layout(3, (112, 112), (81, 81), zoom=3.6): 7,
     Layout(1, (20, 36, 48), (13, 25, 25)): 4,
     Layout(1, (28, 40, 44), (21, 41, 41)): 3,
-    Layout(1, (18, 34, 34), (15, 15, 15), diffraction=False): 7,
+    Layout(1, (18, 34, 34), (15, 15, 15), diffraction=False): 11,
     Layout(2, (16, 32, 32), (1, 1, 1)): 4,
 }
-# A schedule cannot see a misfit, so wrong PSFs make it cautious under true ones too.
-WIDE_LAYOUTS = {layout._replace(wrong_psfs=0.3): share for layout, share in _WIDE_LAYOUTS.items()}
 
 
 class Truth(NamedTuple):
@@ -103,7 +102,7 @@ def batch_at(library: Library, seed: int, step: int, layouts: Mapping[Layout, fl
                 error = 0.7 * _psf_error(0.6 if layout.window[0] > 30 else 0.25)
                 *microscope, step_size = optics.volume_psfs(layout.window, error)
             else:
-                *microscope, step_size = optics.ellipsoid_psfs(layout.window, _psf_error(layout.wrong_psfs))
+                *microscope, step_size = optics.ellipsoid_psfs(layout.window, _psf_error(_WRONG_PSFS))
             spacing = (max(step_size, 1.0), 1.0, 1.0) if chance(0.85) else None
         exposed = chance(0.08)
         read_out = chance(0.14)
@@ -130,7 +129,7 @@ def _frame(
     blurred = max(layout.window) > 1
     psf = believed = torch.ones(layout.window)
     if blurred:
-        error = _psf_error(layout.wrong_psfs)
+        error = _psf_error(_WRONG_PSFS)
         psf, believed = microscope or optics.plane_psfs(layout.window[0], error, layout.zoom)
     rim = [0 if layout.boundary == "periodic" else size // 2 for size in layout.window]
     shape = tuple(size + 2 * width for size, width in zip(frame, rim, strict=True))
@@ -161,7 +160,12 @@ def _frame(
         counts[place] += charge
         clean[place] += charge
 
-    gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0  # As an estimate would get it wrong.
+    # As an estimate would get them wrong. Correlated noise is much harder to tell from the scene.
+    gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0
+    r_factor = log_uniform(0.6, 1.6) if chance(0.2) else 1.0
+    if correlation.any():
+        r_factor = log_uniform(0.7, 1.9)
+        correlation = (correlation + uniform(-0.12, 0.06)).relu()
     constant = torch.ones((1,) * len(frame))
     fields = {
         "counts": gain * counts,
@@ -176,7 +180,7 @@ def _frame(
         "correlation": correlation,
         "mask": any_mask(frame) if chance(0.4) else torch.ones(frame, dtype=torch.bool),
         "background": constant * gain * scene.background,
-        "r": constant * scene.r * (log_uniform(0.6, 1.6) if chance(0.2) else 1),
+        "r": constant * scene.r * r_factor,
     }
     if exposed:
         fields["exposure"] = exposure
@@ -197,7 +201,7 @@ def _specimen(library: Library, layout: Layout, shape: Shape, psf: Tensor, inner
     if zoom > 1:
         light = functional.interpolate(light[None, None], shape, mode="bicubic")[0, 0].relu()
     peak, background, r = _levels(kind == "photo")
-    speckled = max(layout.window) == 1 and chance(0.22)
+    speckled = max(layout.window) == 1 and chance(0.3)
     if speckled:
         light = light + log_uniform(0.02, 0.5)
         peak = log_uniform(300, 3e4)
@@ -234,7 +238,7 @@ def _points(scene: Scene, layout: Layout, psf: Tensor, believed: Tensor) -> tupl
     # Under a PSF wider than believed, a point looks like a spot of this squared width, in PSFs.
     broadening = max((_sharpness(believed) / sharpness) ** (4 / ndim) - 1, 0.0)
     psf_width = 0.28 * sharpness ** (-2 / ndim)
-    widths = psf_width * (5 / significance + broadening).sqrt()
+    widths = psf_width * (2.5 / significance + broadening).sqrt()
     widths = widths.minimum(layout.zoom * (7 / significance).clamp(0.65, 1.5))
     return specimens.stars(shape, fluxes, widths, 2 * psf_width)
 
@@ -283,11 +287,14 @@ def _sky(shape: Shape, sharpness: float) -> Scene:
     noise = math.sqrt(level * (1 + level / r) + sharpness)
     count = int(log_uniform(1, 70)) if chance(0.75) else 1
     brightest = log_uniform(8, 4000 if chance(0.7) else 80) * (log_uniform(1, 100) if level < 3 else 1)
+    if 0.02 < level < 3 and chance(0.6):  # A field of X-ray or gamma-ray sources, with a few photons each.
+        count = int(log_uniform(6, 40))
+        brightest = log_uniform(5, 40)
     significance = 3 * (brightest / 3) ** (torch.rand(count) ** uniform(0.7, 2.5))
     significance[-1] = brightest
     significance[: count // 4] = significance[count - count // 4 :] * uniform(0.6, 1)  # These may form pairs.
     light = specimens.galaxies(shape, noise) if len(shape) == 2 and chance(0.4) else torch.zeros(shape)
-    if chance(0.15):  # A nebula, or a sky that is not level.
-        light += noise * log_uniform(0.05, 5) * (random_field(shape, log_uniform(4, 25)) + 1).relu()
+    if chance(0.25):  # A nebula, or a sky that is not level.
+        light += noise * log_uniform(0.05, 20) * (random_field(shape, log_uniform(4, 40)) + 1).relu()
     given = one_of({level: 42, 0.0: 43, max(level - noise * log_uniform(0.02, 2), 0.0) + 1e-9: 15})
     return Scene(light + max(level - given, 0.0), significance * noise / sharpness, given, r)

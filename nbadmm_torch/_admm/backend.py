@@ -22,24 +22,18 @@ _compiles: dict[tuple[torch.dtype, bool, bool], bool] = {}  # By the arguments o
 def updates_for(
     backend: str, problem: Problem, *others: Tensor, opaque: bool = False, general: bool = False
 ) -> Updates:
-    """The fastest updates that `backend` allows for the problem and the other tensors of the run.
+    """Return the fastest updates that `backend` allows for the problem and the other tensors of the run.
 
     An `opaque` run calls code that may bring in further tensors, and those may need gradients.
     A `general` one is of that model, which has a further kernel for inference.
     """
-    tensors, device = [*problem.tensors(), *others], problem.likelihood.counts.device
-    if backend == "fused" and device.type != "cpu":
-        raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
-    if backend == "compiled" or (backend == "auto" and device.type == "cuda"):
-        usable = is_eager(*tensors) and device.type != "meta" and not compiler.has_failed()
-        return compiled_updates if usable and (backend == "compiled" or _has_triton()) else plain_updates
+    counts = problem.likelihood.counts
+    tensors = *problem.tensors(), *others
+    if (updates := _without_kernels(backend, counts, tensors)) is not None:
+        return updates
     compiled = is_compiled(*tensors)
-    if backend == "torch" or device.type != "cpu" or not (compiled or is_eager(*tensors)):
-        return plain_updates
     recording = torch.is_grad_enabled() and (opaque or any(tensor.requires_grad for tensor in tensors))
-    if not _kernels_compile(
-        problem.likelihood.counts.dtype, recording, general and not (recording or compiled)
-    ):
+    if not _kernels_compile(counts.dtype, recording, general and not (recording or compiled)):
         return plain_updates
 
     from nbadmm_torch._fused.updates import InPlace, Recorded
@@ -47,7 +41,32 @@ def updates_for(
     # An operator's solve starts from the last Af, which `InPlace` overwrites.
     if compiled or recording or not problem.model.is_local:
         return Recorded()
-    return InPlace(problem.likelihood.counts, (problem.likelihood.counts.shape[0], *problem.model.grid.shape))
+    return InPlace(counts, (counts.shape[0], *problem.model.grid.shape))
+
+
+def stateless_updates_for(backend: str, counts: Tensor) -> Updates:
+    """Return updates whose `filtered` and `fused` serve the work on `counts` before and after a run."""
+    if (updates := _without_kernels(backend, counts, (counts,))) is not None:
+        return updates
+    if not _kernels_compile(counts.dtype, False, False):
+        return plain_updates
+
+    from nbadmm_torch._fused.updates import Recorded
+
+    return Recorded()
+
+
+def _without_kernels(backend: str, counts: Tensor, tensors: tuple[Tensor, ...]) -> Updates | None:
+    """Return the plain or the compiled updates, or `None` if the CPU kernels should run."""
+    device = counts.device
+    if backend == "fused" and device.type != "cpu":
+        raise ValueError(f'backend="fused" runs on the CPU only, but counts is on {device}')
+    if backend == "compiled" or (backend == "auto" and device.type == "cuda"):
+        usable = is_eager(*tensors) and device.type != "meta" and not compiler.has_failed()
+        return compiled_updates if usable and (backend == "compiled" or _has_triton()) else plain_updates
+    if backend == "torch" or device.type != "cpu" or not (is_compiled(*tensors) or is_eager(*tensors)):
+        return plain_updates
+    return None
 
 
 @functools.cache

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from nbadmm_torch._measurement.measurement import Measurement, is_constant, per_image
 from nbadmm_torch._measurement.sensing import ScaledOperator
+from nbadmm_torch._ops.adjoint import Filtered
 from nbadmm_torch._ops.bins import block_means, repeated
 from nbadmm_torch._ops.blur import transfer
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.nb_prox import nonnegative
 from nbadmm_torch._ops.updates import Stencil
+from nbadmm_torch._ops.updates import filtered as plain_filtered
 
 # The likelihood's update. It takes the detected image and a factor on the weight, or None, and returns the
 # target for that image and the new dual.
@@ -46,14 +48,11 @@ class ForwardModel:
     def tensors(self) -> list[Tensor]:
         return [self.laplacian] if self.otf is None else [self.laplacian, self.otf]
 
-    def blur(self, image: Tensor) -> Tensor:
-        """Return Af, for an image of shape (batch, *grid)."""
+    def blur(self, image: Tensor, filtered: Filtered = plain_filtered) -> Tensor:
+        """Return Af, for an image of shape (batch, *grid), by any backend's `filtered`."""
         if self.otf is None:
             return image
-        spectrum = torch.fft.rfftn(image, dim=self.grid.axes)
-        if self.otf.ndim > image.ndim:
-            spectrum = spectrum[:, None]
-        return torch.fft.irfftn(spectrum * self.otf, self.grid.shape, self.grid.axes)
+        return filtered(image[:, None] if self.otf.ndim > image.ndim else image, self.grid, self.otf)[0]
 
     def detect(self, blurred: Tensor) -> Tensor:
         """Return what the detector can tell of Af, in the shape of the counts."""
@@ -179,7 +178,7 @@ class OperatorModel(ForwardModel):
         super().__init__(grid, stencil, laplacian, None)
         self.operator = operator
 
-    def blur(self, image: Tensor) -> Tensor:
+    def blur(self, image: Tensor, filtered: Filtered = plain_filtered) -> Tensor:
         return self.operator.project(image)
 
     def update_image(

@@ -1,5 +1,6 @@
 """The updates of `_ops.updates`, compiled. The FFTs run between the compiled parts, as they are."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,14 +8,26 @@ from torch import Tensor
 
 from nbadmm_torch._compiled.function import fused
 from nbadmm_torch._ops import updates as plain
+from nbadmm_torch._ops.adjoint import filter_with_adjoint
 from nbadmm_torch._ops.aitv import differences
 from nbadmm_torch._ops.blur import transfer_gradient
 from nbadmm_torch._ops.eager import is_eager
 from nbadmm_torch._ops.updates import Stencil
 
-data = fused(plain.data, state=2)
 prior = fused(plain.prior, state=3)
-filtered = plain.filtered  # One product lies between its FFTs, so there is nothing to fuse.
+filtered = partial(filter_with_adjoint, plain.filtered)  # One product lies between its FFTs: nothing to fuse.
+
+
+def data(*inputs: Any, relaxation: float) -> tuple[Tensor, Tensor]:
+    """Return the target and the dual, as `_ops.updates.data` does.
+
+    The root is most of the work. So in training it is found apart, and kept for the backward pass.
+    """
+    start = None
+    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
+        with torch.no_grad():
+            start = fused(plain.rough_root)(*inputs)
+    return fused(plain.data, state=2)(*inputs, relaxation, start)
 
 
 def linear(

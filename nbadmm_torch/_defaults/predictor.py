@@ -8,6 +8,7 @@ from __future__ import annotations  # The compiler of torch 2.6 cannot trace tho
 
 import functools
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from safetensors.torch import load_file
@@ -17,6 +18,7 @@ from torch.nn import functional
 from nbadmm_torch._defaults.power_laws import USUAL_ALPHA, Defaults
 from nbadmm_torch._measurement.measurement import Measurement, per_image
 from nbadmm_torch._measurement.statistics import ImageStatistics, psf_energy, recorded_psfs
+from nbadmm_torch._ops.adjoint import Filtered
 from nbadmm_torch._ops.bins import repeated
 from nbadmm_torch._ops.grid import Grid
 
@@ -104,17 +106,18 @@ def _affine(matrix: Tensor, inputs: Tensor) -> Tensor:
     return functional.linear(inputs, matrix[:, :-1], matrix[:, -1])
 
 
-def describe(measurement: Measurement, statistics: ImageStatistics, inliers: Tensor) -> Tensor:
+def describe(measurement: Measurement, statistics: ImageStatistics, inliers: Tensor, updates: Any) -> Tensor:
     """Return the descriptors of each image, of shape (batch, DESCRIPTORS).
 
     `inliers` has a weight for each count, which falls to 0 around a few dominant points. Those points are
     described apart from the rest, so that a hot pixel need not set the schedule of the whole image.
+    `updates` is a backend, for its `filtered` and `fused`.
     """
     width, blur = _describe_blur(measurement)
     noise = typical_noise(statistics)
     if measurement.upsample > 1:
         inliers = repeated(inliers, measurement.upsample)
-    content = _describe_content(measurement, inliers, width, noise)
+    content = _describe_content(measurement, inliers, width, noise, updates)
     moments = [
         noise,
         statistics.relative_noise,
@@ -126,7 +129,7 @@ def describe(measurement: Measurement, statistics: ImageStatistics, inliers: Ten
     grid = [
         torch.full_like(noise, value) for value in (measurement.ndim - 2.0, min(measurement.axis_weights))
     ]
-    columns = [*(value.log() for value in moments), *grid, *blur, *content]
+    columns = [*(value.log() for value in moments), *grid, *blur, *content.unbind(1)]
     return torch.stack([column.expand(measurement.batch) for column in columns], 1)
 
 
@@ -155,47 +158,82 @@ def _describe_blur(measurement: Measurement) -> tuple[Tensor, list[Tensor]]:
     return (2 * lateral_slope).rsqrt(), [(value + 1e-12).log() for value in descriptors]
 
 
+class _Content(NamedTuple):
+    """The images that `_average_content` reads."""
+
+    signal: Tensor  # The counts less the background.
+    fine: Tensor  # The same under the three Gaussians.
+    middle: Tensor
+    wide: Tensor
+    observed: Tensor
+    weights: Tensor  # Of the inliers that were observed.
+    background: Tensor
+    phi: Tensor
+    pedestal: Tensor | None
+
+
 def _describe_content(
-    measurement: Measurement, inliers: Tensor, psf_width: Tensor, noise: Tensor
-) -> list[Tensor]:
-    """Return 29 descriptors of the detail at three scales, of the brightness, and of the outliers."""
+    measurement: Measurement, inliers: Tensor, psf_width: Tensor, noise: Tensor, updates: Any
+) -> Tensor:
+    """Return descriptors of the detail at three scales, the brightness and the outliers: (batch, 29)."""
     counts_per_pixel = measurement.upsample**measurement.ndim
     measurement = measurement.as_one_view().on_scene_grid()
     signal = measurement.counts - measurement.background
     observed = torch.ones_like(signal) if measurement.mask is None else measurement.mask.to(signal.dtype)
     weights = inliers * observed
-    exposure = 1.0 if measurement.exposure is None else measurement.exposure
+    exposure = measurement.exposure
+    sensitivity = weights if exposure is None else exposure * weights
+    smoothed, noise_gains = _smooth(signal * weights, sensitivity, psf_width, measurement, updates.filtered)
+    fine, middle, wide = smoothed if exposure is None else (exposure * image for image in smoothed)
+    noise_gains[0] = noise_gains[0] / counts_per_pixel**0.5
+    content = _Content(
+        signal,
+        fine,
+        middle,
+        wide,
+        observed,
+        weights,
+        measurement.background,
+        measurement.phi,
+        measurement.pedestal,
+    )
+    return updates.fused(_average_content)(content, noise_gains, psf_width, noise)
+
+
+def _average_content(
+    content: _Content, noise_gains: list[Tensor], psf_width: Tensor, noise: Tensor
+) -> Tensor:
+    """Return the descriptors that `_describe_content` promises."""
+    signal, fine, middle, wide, observed, weights, background, phi, pedestal = content
     total_weight = weights.flatten(1).sum(1) + 1e-6
     unit = per_image(noise, signal).reciprocal()
 
     def average(field: Tensor) -> Tensor:
         return (field * weights).flatten(1).sum(1) / total_weight
 
-    smoothed, noise_gains = _smooth(signal * weights, exposure * weights, psf_width, measurement)
-    fine, middle, wide = (exposure * image for image in smoothed)
     light = middle.relu()
-    background = per_image(average(measurement.background), signal)
-    mean = light + background
+    mean_background = per_image(average(background), signal)
+    mean = light + mean_background
     photons = mean
-    if measurement.pedestal is not None:  # Only the light is overdispersed.
-        photons = (mean - per_image(average(measurement.pedestal), signal)).relu()
-    local_variance = torch.addcmul(mean + _LEAST_VARIANCE, measurement.phi * photons, photons)
+    if pedestal is not None:  # Only the light is overdispersed.
+        photons = (mean - per_image(average(pedestal), signal)).relu()
+    local_variance = torch.addcmul(mean + _LEAST_VARIANCE, phi * photons, photons)
     local_precision = local_variance.rsqrt()
 
     descriptors = []
     # How significant each band is, how strong, how skewed, how sparse, and how bright where it is strong.
-    bands = (signal - fine) * counts_per_pixel**0.5, fine - middle, middle - wide
+    bands = signal - fine, fine - middle, middle - wide
     for band, gain in zip(bands, noise_gains, strict=True):
         band = band / gain
-        significance = band * local_precision
-        log_power = significance.square().log1p()
+        squared_significance = (band * local_precision).square()
+        log_power = squared_significance.log1p()
         scaled = (band * unit).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
         squares = scaled.square()
         power = average(squares) + 0.1
         descriptors += [
             (average(log_power) + 0.05).log(),
             average(log_power.square()).log1p(),
-            (average(significance.square()) + 0.1).log(),
+            (average(squared_significance) + 0.1).log(),
             power.log(),
             _signed_log(average(squares * scaled) / power**1.5),
             (average(squares.square()) / power.square()).log1p(),
@@ -208,25 +246,25 @@ def _describe_content(
         average((local_variance * unit.square()).log()),
         average(brightness.log1p()),
         average(brightness / (1 + brightness)),
-        average((measurement.background - background).abs() * unit.square()).log1p(),
+        average((background - mean_background).abs() * unit.square()).log1p(),
     ]
 
     # The energy of the outliers, their height in the noise and in their own, and their area.
     excess = ((signal - wide).relu() * (observed - weights) * unit).clamp(max=_LARGEST_RATIO)
     flux, energy, cube = ((excess**power).flatten(1).sum(1) for power in (1, 2, 3))
     height = cube / (energy + 1)
-    area = flux.square() / (energy + 1) / (psf_width + 0.5) ** measurement.ndim
-    return [
-        *descriptors,
+    area = flux.square() / (energy + 1) / (psf_width + 0.5) ** (signal.ndim - 1)
+    descriptors += [
         (energy / total_weight).log1p(),
         height.log1p(),
         (height / noise).log1p(),
         area.log1p(),
     ]
+    return torch.stack(descriptors, 1)
 
 
 def _smooth(
-    signal: Tensor, weights: Tensor, psf_width: Tensor, measurement: Measurement
+    signal: Tensor, weights: Tensor, psf_width: Tensor, measurement: Measurement, filtered: Filtered
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Return the weighted signal under three Gaussians, and the noise gain of each band between them."""
     ndim = signal.ndim - 1
@@ -235,11 +273,9 @@ def _smooth(
     widths = [per_image(factor * psf_width + pixels, signal) for factor, pixels in _SMOOTHING_WIDTHS]
     gaussians = [(-0.5 * width.square() * laplacian).clamp(min=-40.0).exp() for width in widths]
 
-    spectra = torch.fft.rfftn(grid.pad(torch.stack([signal, weights]), 0), dim=grid.axes)
-    smoothed = []
-    for gaussian in gaussians:
-        total, weight = grid.crop(torch.fft.irfftn(spectra * gaussian, grid.shape, grid.axes)).unbind()
-        smoothed.append(total / weight.clamp(min=1e-3))
+    totals = map(grid.crop, filtered(grid.pad(signal, 0), grid, *gaussians))
+    total_weights = map(grid.crop, filtered(grid.pad(weights, 0), grid, *gaussians))
+    smoothed = [total / weight.clamp(min=1e-3) for total, weight in zip(totals, total_weights, strict=True)]
     bands = zip([torch.ones_like(laplacian), *gaussians[:-1]], gaussians, strict=True)
     return smoothed, [grid.filter_norm((finer - wider).square()) + 1e-4 for finer, wider in bands]
 

@@ -1,13 +1,12 @@
 """The fused updates behind the signatures of `_ops.updates`: in place, or recorded for autograd."""
 
-import torch
 from torch import Tensor
 
 from nbadmm_torch._fused import launch
 from nbadmm_torch._fused.launch import Options, Tensors
 from nbadmm_torch._fused.recorded import recorded
 from nbadmm_torch._ops import updates as plain
-from nbadmm_torch._ops.eager import is_eager
+from nbadmm_torch._ops.adjoint import filter_with_adjoint
 from nbadmm_torch._ops.grid import Grid
 from nbadmm_torch._ops.updates import Stencil
 
@@ -40,9 +39,9 @@ class Recorded:
         )
 
     def filtered(self, image: Tensor, grid: Grid, *gains: Tensor) -> list[Tensor]:
-        recording = torch.is_grad_enabled() and any(x.requires_grad for x in (image, *gains))
-        fused = not recording and is_eager(image) and grid.shape[-1] % 2 == 0
-        return (launch.filtered if fused else plain.filtered)(image, grid, *gains)
+        # The kernel takes one blur for each image, and an odd width cannot be packed.
+        has_kernel = grid.shape[-1] % 2 == 0 and all(x.ndim == 1 + len(grid.shape) for x in (image, *gains))
+        return filter_with_adjoint(launch.filtered if has_kernel else plain.filtered, image, grid, *gains)
 
     def _run(self, name: str, inputs: Tensors, options: Options) -> Tensors:
         return recorded(name, inputs, options)

@@ -3,6 +3,7 @@
 Format 1 learned α itself, as "raw_alpha", and r and the PSF as "log_r" and "log_psf". Its Poisson r was
 infinite. Formats 2 and 4 held the networks on the layer itself, and named their defaults by a number.
 Format 5 holds the networks in the regulariser, and the defaults as tensors. Format 3 was never released.
+Format 6 adds the length of the general model's rounds on planes.
 
 A layer from before format 5 keeps its results: it has no predictor, no flux step and no binning.
 `nbadmm_torch._moved` lets its pickle find the classes.
@@ -37,6 +38,7 @@ _ADDED_OPTIONS: dict[str, Any] = {
     "operator": None,
 }
 _LEARNED_IN_FORMAT_1 = {"raw_alpha": "alpha", "log_r": "r", "log_psf": "psf"}
+_PLANE_PERIOD_BEFORE_6 = 6
 _NUMBERED_LAWS = {1: photograph_laws, 2: mixed_scene_laws, 3: photograph_laws}
 # For each regulariser: the start of a key in format 4, and what it becomes under that regulariser's name.
 _MOVED_KEYS: dict[type[Regulariser], dict[str, str]] = {
@@ -91,6 +93,10 @@ def upgrade_state(layer: NBADMM, state: dict[str, Any], prefix: str) -> None:
         raise RuntimeError(
             'this state dict is of the guided model: load it into pretrained(..., model="guided")'
         )
+    if isinstance(layer.regulariser, General) and f"{prefix}regulariser.network.layers.0.bias" in state:
+        state.setdefault(
+            f"{prefix}regulariser.{EXTRA_STATE}", torch.tensor([_PLANE_PERIOD_BEFORE_6], device="cpu")
+        )
     number = state.get(prefix + EXTRA_STATE)
     if number is not None and number.ndim == 0:
         state[f"{prefix}laws"] = _numbered_laws(layer, 1 if number.is_meta else round(float(number))).to(
@@ -136,8 +142,14 @@ def _numbered_laws(layer: NBADMM, number: int) -> Tensor:
 
 def upgrade_pickle(layer: NBADMM) -> None:
     """Upgrade an unpickled layer. Parameters keep their identity and order, for a stored optimiser."""
-    if hasattr(layer, "laws"):
-        return
+    if not hasattr(layer, "laws"):
+        _upgrade_pickle_before_format_5(layer)
+    general = layer.regulariser.innermost()
+    if isinstance(general, General) and not hasattr(general, "plane_period"):
+        general.plane_period = _PLANE_PERIOD_BEFORE_6
+
+
+def _upgrade_pickle_before_format_5(layer: NBADMM) -> None:
     if not hasattr(layer, "_defaults"):
         _upgrade_pickle_of_format_1(layer)
     for option, value in (_ADDED_OPTIONS | {"psf_weights": None}).items():
@@ -181,6 +193,7 @@ def _gather_regulariser(layer: NBADMM) -> Regulariser:
         regulariser = deep
     if general is not None:
         regulariser = General(general, _take(general, "denoiser"))
+        regulariser.plane_period = _PLANE_PERIOD_BEFORE_6
     if guide is not None:
         regulariser = Guided(regulariser, guide, layer.iterations)
     if any(parameter.requires_grad for parameter in regulariser.parameters()):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nbadmm_torch import _checks as checks
-from nbadmm_torch._admm.backend import Updates, updates_for
+from nbadmm_torch._admm.backend import Updates, stateless_updates_for, updates_for
 from nbadmm_torch._admm.convergence import UntilConverged
 from nbadmm_torch._admm.flux import restore_flux
 from nbadmm_torch._admm.forward_models import ForwardModel, choose_grid
@@ -107,7 +107,8 @@ def summarise(layer: NBADMM, measurement: Measurement, block_side: int) -> tuple
     inliers = inlier_weights(measurement)
     statistics = compute_statistics(measurement, inliers)
     predicts = layer.predictor is not None and measurement.operator is None
-    descriptors = describe(measurement, statistics, inliers) if predicts else None
+    updates = stateless_updates_for(layer.backend, measurement.counts)
+    descriptors = describe(measurement, statistics, inliers, updates) if predicts else None
     sky = estimate_sky(measurement, statistics) if layer.regulariser.subtracts_sky else None
     return measurement, Summary(block_side, statistics, descriptors, sky)
 
@@ -244,7 +245,10 @@ def run_layer(
         grid = binning.finer_grid(grid, measurement.frame, summary.block_side)
         problem = build_problem(measurement, grid, plan.default_tau, sky)
     if keep_flux:
-        scenes = [restore_flux(scene, problem, measurement.correlation_area(), sky) for scene in scenes]
+        updates = stateless_updates_for(layer.backend, measurement.counts)
+        scenes = [
+            restore_flux(scene, problem, measurement.correlation_area(), sky, updates) for scene in scenes
+        ]
     if sky is not None:
         scenes = [scene + per_image(sky, scene) for scene in scenes]
 

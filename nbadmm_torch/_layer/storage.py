@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 Module = TypeVar("Module", bound=nn.Module)
 Layer = TypeVar("Layer", bound="NBADMM")
 
-VERSION = 5
+VERSION = 6
 _KEY = "nbadmm_torch"
 _OPTIONS = (
     "iterations", "sigma", "learn", "boundary", "ndim", "backend", "checkpoint", "spacing", "validate",

@@ -120,15 +120,25 @@ def differences(image: Tensor, weights: tuple[float, ...]) -> list[Tensor]:
     """
     axes = range(-len(weights), 0)
     return [
-        _weighted(image.roll(-1, axis) - image, weight) for axis, weight in zip(axes, weights, strict=True)
+        _weighted(_rolled(image, -1, axis) - image, weight)
+        for axis, weight in zip(axes, weights, strict=True)
     ]
 
 
 def differences_adjoint(parts: Sequence[Tensor], weights: tuple[float, ...]) -> Tensor:
     """Return Dᵀ·parts, the negative divergence."""
     weighted = [_weighted(part, weight) for part, weight in zip(parts, weights, strict=True)]
-    terms = [part.roll(1, axis) - part for axis, part in enumerate(weighted, -len(weights))]
+    terms = [_rolled(part, 1, axis) - part for axis, part in enumerate(weighted, -len(weights))]
     return sum(terms[1:], terms[0])
+
+
+def _rolled(image: Tensor, shift: int, axis: int) -> Tensor:
+    """Return `image.roll(shift, axis)` for a shift of ±1. Compiled, `roll` divides at each pixel."""
+    if not torch.compiler.is_compiling():
+        return image.roll(shift, axis)
+    size = image.shape[axis]
+    split = 1 if shift < 0 else size - 1
+    return torch.cat([image.narrow(axis, split, size - split), image.narrow(axis, 0, split)], axis)
 
 
 def _weighted(part: Tensor, weight: float) -> Tensor:

@@ -37,14 +37,17 @@ def nb_prox(u: Values, counts: Values, r: Values, beta: Values) -> Tensor:
     return nonnegative(cubic_root(u, counts, r.reciprocal(), beta.reciprocal()))
 
 
-def cubic_root(u: Tensor, g: Tensor, phi: Tensor, s: Tensor, steps: int = 2) -> Tensor:
+def cubic_root(
+    u: Tensor, g: Tensor, phi: Tensor, s: Tensor, steps: int = 2, start: Tensor | None = None
+) -> Tensor:
     """`nb_prox` without checks, in terms of φ = 1/r and s = 1/β. Either may be zero.
 
     Newton's `steps` differentiate the root implicitly, since they start from it held constant. One has
     the derivative −(∂h/∂θ)/h′, and two have the first three. Round-off may end just below zero.
+    `start` is the result for no steps, if that is known already.
     """
     b, c, d = torch.addcmul(u.new_ones(()), phi, u, value=-1), s - u, -s * g  # h = φv³ + bv² + cv + d
-    v = _fenced(_minimiser(*(x.detach() for x in (u, g, phi, s, b, c, d))))
+    v = _fenced(_minimiser(*(x.detach() for x in (u, g, phi, s, b, c, d)))) if start is None else start
     # Below this slope, a root is multiple to working precision, and a step would be noise.
     eps = torch.finfo(u.dtype).eps
     floor = eps ** (2 / 3) * s.detach() + eps**2
@@ -97,7 +100,7 @@ def _outer_root(p: Tensor, q: Tensor) -> Tensor:
     ratio = p / q
     discriminant = torch.addcmul(p.new_ones(()), p * ratio, ratio, value=-1)  # Over q², to stay in range.
     size = discriminant.abs().sqrt()
-    term = torch.addcmul(q, q, size) ** (1 / 3)
+    term = (torch.addcmul(q, q, size).log() / 3).exp()  # A cube root, twice as quick as by a power.
     cardano = torch.addcdiv(term, p, term).nan_to_num(0, 0, 0)
     viete = torch.addcmul(p.new_zeros(()), p.abs().sqrt(), (size.atan() / 3).cos(), value=2)
     return torch.where(discriminant < 0, viete, cardano)

@@ -50,20 +50,39 @@ def data(
     weight: Tensor | None,
     parameters: Tensor,
     relaxation: float = 1.0,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The constraint v = Af: its target and dual.
 
     Negative `counts` mark unobserved pixels. A `weight` multiplies each pixel's likelihood.
+    `start` is the result of `rough_root`, if that is known already.
     """
     s, rescale = _columns(parameters, blurred)
     s = s if weight is None else s * weight
     u = blurred + dual
     mean = u + background
-    # A second step would serve only the higher derivatives.
-    steps = 1 if is_eager(mean) and not any(x.requires_grad for x in (mean, counts, phi, s)) else 2
+    # A second step serves only the higher derivatives, which no compiled update with a `start` is asked for.
+    is_first_order = start is not None and torch.compiler.is_compiling()
+    is_constant = is_eager(mean) and not any(x.requires_grad for x in (mean, counts, phi, s))
+    steps = 1 if is_first_order or is_constant else 2
     observed = counts >= 0
-    residual = torch.where(observed, mean - cubic_root(mean, counts * observed, phi, s, steps), 0)
+    residual = torch.where(observed, mean - cubic_root(mean, counts * observed, phi, s, steps, start), 0)
     return _target_and_dual(u, residual, dual, rescale, relaxation)
+
+
+def rough_root(
+    blurred: Tensor,
+    dual: Tensor,
+    counts: Tensor,
+    background: Tensor,
+    phi: Tensor,
+    weight: Tensor | None,
+    parameters: Tensor,
+) -> Tensor:
+    """Return the mean count from which `data` takes Newton's steps. It has no gradient."""
+    s, _ = _columns(parameters, blurred)
+    s = s if weight is None else s * weight
+    return cubic_root(blurred + dual + background, counts.relu(), phi, s, steps=0)
 
 
 def prior(

@@ -1,6 +1,6 @@
 """The general model's first weights, and the loss of each step.
 
-Every fifth step trains the perceptrons, through all the iterations. The others train the denoiser on
+Every fourth step trains the perceptrons, through all the iterations. The others train the denoiser on
 what such steps have left.
 """
 
@@ -15,7 +15,7 @@ from nbadmm_torch._measurement.measurement import Measurement, per_image
 from nbadmm_torch._regularisers.base import Estimate
 from nbadmm_torch._regularisers.general.denoiser import Denoiser
 from nbadmm_torch._regularisers.general.features import LocalStatistics
-from nbadmm_torch._regularisers.general.regulariser import ITERATIONS, ROUND, General
+from nbadmm_torch._regularisers.general.regulariser import ITERATIONS, General
 from nbadmm_torch._regularisers.sky import estimate_sky
 from nbadmm_torch._training.batches import seeded
 from pretraining.general.loss import loss_of
@@ -24,7 +24,7 @@ from pretraining.scenes import Library
 from pretraining.stream import PLANES, VOLUMES, batch_at
 from pretraining.trainer import Part, Training
 
-_CYCLE = 5
+_CYCLE = 4
 _FIRST_EXAMPLES = 120  # Batches that are restored before the first step, also after resuming.
 _PLANE_MARGIN = 12  # Narrower than usual, which saves a third of the time.
 
@@ -66,7 +66,7 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
     replay = Replay()
     recording = _Recording(model.network, replay)
     usual = _layer(recording, ITERATIONS)
-    longer = _layer(recording, ITERATIONS + 3 * ROUND)
+    longer = _layer(recording, 3 * ITERATIONS // 2)
 
     def unrolled(seed: int, number: int) -> Tensor:
         counts, arguments, truth = batch_at(

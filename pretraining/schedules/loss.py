@@ -13,7 +13,7 @@ from pretraining.stream import Batch
 _LEAST_ERROR = 0.003  # Of the noise's variance. Without it, blank scenes would count without bound.
 _HARM_WEIGHT = 1.5  # Of the log error beyond that of the counts themselves.
 _PHOTOMETRY_WEIGHT = 0.3  # Of the general model's loss, which sees flux, rings and a mottled sky.
-_STAR_FLUX_WEIGHT = 0.6  # Of the mean error in the flux of stars,
+_STAR_FLUX_WEIGHT = 0.7  # Of the mean error in the flux of stars,
 _STAR_FLUX_ERROR = 0.04  # in units of this share.
 
 
@@ -46,6 +46,9 @@ class Judge:
             )
 
         self._apertures = _star_apertures(truth.clean - truth.extended, variance, width)
+        # As in aperture photometry, the level between the stars is subtracted. A haze then gains nothing.
+        between = (self._apertures < 0.1 * per_image(self._apertures.flatten(1).amax(1), variance)).float()
+        self._between = between / per_image(_mean(between) + 0.05, between)
         aperture_noise = (self._apertures.square() * variance).flatten(1).sum(1).sqrt()
         star_flux = (self._apertures * (truth.clean - truth.extended)).flatten(1).sum(1)
         self._star_flux = (star_flux + 3 * aperture_noise + 1e-9) / variance[0].numel()
@@ -66,7 +69,8 @@ class Judge:
     def photometry(self, image: Tensor) -> Tensor:
         """Return the rest of the loss, as one number for the batch."""
         clean = self._truth.clean
-        star_error = _mean(self._apertures * (image - clean)) / self._star_flux
+        haze = per_image(_mean(self._between * (image - clean)), image)
+        star_error = _mean(self._apertures * (image - clean - haze)) / self._star_flux
         star_loss = (self._truth.is_sky * (star_error / _STAR_FLUX_ERROR).square().log1p()).mean()
         general_loss = loss_of(clean + (image - clean) * self._weights, self._truth)
         return _STAR_FLUX_WEIGHT * star_loss + _PHOTOMETRY_WEIGHT * general_loss

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nbadmm_torch._admm.backend import stateless_updates_for
 from nbadmm_torch._admm.iteration import Schedule
 from nbadmm_torch._defaults.power_laws import apply_laws
 from nbadmm_torch._defaults.predictor import WEIGHT_SHAPES, describe, split_weights
@@ -129,7 +130,9 @@ def as_part_of_larger_sky(batch: Batch, layer: NBADMM) -> Batch:
     inliers = inlier_weights(measurement)
     inliers = torch.where(per_image(batch.truth.is_sky, inliers), 1.0, inliers)
     statistics = compute_statistics(measurement, inliers)
-    summary = Summary(1, statistics, describe(measurement, statistics, inliers), None)
+    updates = stateless_updates_for(layer.backend, measurement.counts)
+    descriptors = describe(measurement, statistics, inliers, updates)
+    summary = Summary(1, statistics, descriptors, None)
     return batch._replace(arguments=batch.arguments | {"whole_frame": summary})
 
 

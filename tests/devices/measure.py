@@ -182,12 +182,16 @@ def count_planned_kernels(counts):
         launched.append(planned[key])
         return function(*tensors)
 
-    original = compiler._run_variant
-    with mock.patch.multiple(compiler, _run_variant=run_variant, _variants={}):
-        loss = nb.NBADMM(PSF, 10, iterations=1, backend="compiled")(counts).sum()
+    def count_run(iterations):
+        launched.clear()
+        loss = nb.NBADMM(PSF, 10, iterations=iterations, backend="compiled")(counts).sum()
         forward = sum(launched)
         loss.backward()
-    return forward, sum(launched) - forward
+        return np.array([forward, sum(launched) - forward])
+
+    original = compiler._run_variant
+    with mock.patch.multiple(compiler, _run_variant=run_variant, _variants={}):
+        return count_run(2) - count_run(1)
 
 
 def operations(device):

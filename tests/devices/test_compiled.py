@@ -89,7 +89,7 @@ def test_new_sizes_and_iteration_counts_compile_nothing(monkeypatch):
     for batch, height, width, iterations in [(2, 20, 20, 2), (6, 31, 17, 5), (3, 12, 90, 1)]:
         layer = nb.NBADMM(PSF, 10, iterations=iterations, backend="compiled")
         layer(torch.poisson(torch.full((batch, height, width), 9.0))).sum().backward()
-        assert len(graphs) == 6  # Three updates, forward and backward.
+        assert len(graphs) == 10  # The root and the descriptors; three updates and the flux step, both ways.
 
 
 @pytest.mark.parametrize("blurs", [(), (3,)])
@@ -120,7 +120,7 @@ def test_second_derivatives_equal_the_torch_paths(traced):
     torch.testing.assert_close(*results)
 
 
-@pytest.mark.parametrize("working", [0, 3], ids=["forward", "backward"])
+@pytest.mark.parametrize("working", [0, 6], ids=["forward", "backward"])
 def test_a_failure_gives_one_warning_and_the_same_result(monkeypatch, working):
     graphs = []
 

@@ -15,7 +15,7 @@ from torch import nn
 import nbadmm_torch as nb
 
 FIXTURES = Path(__file__).parent / "fixtures"
-THEN = {n: torch.load(FIXTURES / f"release-{n}" / "results.pt", weights_only=True) for n in (1, 2, 3)}
+THEN = {n: torch.load(FIXTURES / f"release-{n}" / "results.pt", weights_only=True) for n in (1, 2, 3, 4)}
 ALL = ("tau", "alpha", "beta", "r", "psf")
 
 
@@ -83,6 +83,10 @@ STORED = {
     (3, "deep"): layer(model="deep"),
     (3, "general"): layer(model="general", iterations=18),
     (3, "checkpoint"): layer(iterations=4, learn=ALL),
+    (4, "plain"): layer(),
+    (4, "learned"): layer(iterations=6, learn=ALL),
+    (4, "guided"): layer(model="guided"),
+    (4, "general"): layer(model="general", iterations=18),
 }
 SUFFIXES = {"file": "safetensors", "pickle": "pickle.pt", "state dict": "state.pt"}
 SHARED_FILE = (

@@ -33,9 +33,9 @@ from nbadmm_torch._regularisers.general.features import (
 )
 from nbadmm_torch._regularisers.general.network import Perceptrons
 
-ROUND = 6  # Iterations.
-ROUNDS = 10  # The rounds that differ. Later ones repeat the last.
-ITERATIONS = ROUND * ROUNDS
+ITERATIONS = 60  # Later rounds repeat the last of these.
+PLANE_PERIOD = 10  # The iterations in a round. The networks take longer than the iterations between them,
+VOLUME_PERIOD = 6  # and a plane needs fewer rounds than a volume.
 _PLANE_MARGIN = 28  # Four widths of the wide Gaussian.
 _VOLUME_MARGIN = 8
 _STRENGTHS = 1 / 64, 64.0  # The range of τ over its default.
@@ -45,7 +45,7 @@ class General(Regulariser):
     """The general model. A τ of k times the default tells its networks of k times the noise."""
 
     stored_name = "general"
-    period = ROUND
+    period = VOLUME_PERIOD
     penalty_type = Huber
     predicted_run = None
     scheduled_iterations = ITERATIONS
@@ -57,6 +57,15 @@ class General(Regulariser):
         super().__init__()
         self.network = Perceptrons() if network is None else network
         self.denoiser = Denoiser() if denoiser is None else denoiser
+        self.plane_period = PLANE_PERIOD
+
+    def get_extra_state(self) -> Tensor:
+        """Return the length of the rounds that the networks were trained with, on planes."""
+        return next(self.network.parameters()).new_tensor([self.plane_period])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not state.is_meta:
+            self.plane_period = round(state.item())
 
     def set_learning(self, learn: Collection[str]) -> None:
         self.network.requires_grad_("network" in learn)
@@ -101,6 +110,13 @@ class General(Regulariser):
             *estimate.as_plain_blur(), filters, _excess_variance(estimate), estimate.updates
         )
 
+    def round_length(self, estimate: Estimate) -> int:
+        period = self._period(estimate)
+        return period - estimate.iteration % period
+
+    def _period(self, estimate: Estimate) -> int:
+        return self.plane_period if estimate.plan.measurement.ndim == 2 else VOLUME_PERIOD
+
     def begin_round(self, estimate: Estimate) -> tuple[Problem, Tensor]:
         model, likelihood, _ = estimate.problem
         *maps, count_factor, weight_factor, log_betas = estimate.recompute(self._round_maps, estimate)
@@ -116,7 +132,7 @@ class General(Regulariser):
         """Return τ, the knee, the anchor, the factors on counts and likelihood, and ADMM's log-penalties."""
         filters: Filters = estimate.workspace["filters"]
         local = self.statistics(estimate)
-        conditions = _round_conditions(filters, estimate.iteration)
+        conditions = _round_conditions(filters, estimate.iteration, self._period(estimate))
         updates = estimate.updates
         log_betas = self.network.log_betas(local, estimate.workspace["pixel weights"], conditions, updates)
         *on_pixels, count_factor, weight_factor = self.network(local, conditions, filters.sharpness, updates)
@@ -181,9 +197,10 @@ def _excess_variance(estimate: Estimate) -> Tensor:
     return (estimate.tau / for_white_noise).clamp(*_STRENGTHS).square()
 
 
-def _round_conditions(filters: Filters, iteration: int) -> Tensor:
+def _round_conditions(filters: Filters, iteration: int, period: int) -> Tensor:
     """Return the description of the blur, with three numbers that say how far the run has come."""
-    progress = min(iteration // ROUND, ROUNDS - 1) / (ROUNDS - 1)
+    last_round = ITERATIONS // period - 1
+    progress = min(iteration // period, last_round) / last_round
     stage = 2 * progress - 1, float(progress == 0), float(progress == 1)
     columns = [torch.full_like(filters.conditions[:, :1], value) for value in stage]
     return torch.cat([filters.conditions, *columns], 1)
