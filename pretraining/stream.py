@@ -164,8 +164,8 @@ def _frame(
     gain = math.exp(uniform(-0.3, 0.3)) if chance(0.25) else 1.0
     r_factor = log_uniform(0.6, 1.6) if chance(0.2) else 1.0
     if correlation.any():
-        r_factor = log_uniform(0.7, 1.9)
-        correlation = (correlation + uniform(-0.12, 0.06)).relu()
+        r_factor = log_uniform(0.55, 1.8)
+        correlation = (correlation + uniform(-0.08, 0.08)).relu()
     constant = torch.ones((1,) * len(frame))
     fields = {
         "counts": gain * counts,

@@ -72,8 +72,8 @@ def at_half_resolution(
 def with_conditions(x: Tensor, conditions: Tensor) -> Tensor:
     """Append each image's numbers as channels of its slices, in the layout that convolves fastest."""
     slices = conditions[:, None].expand(-1, x.shape[0] // conditions.shape[0], -1).flatten(0, 1)
-    x = torch.cat([x, slices[..., None, None].expand(-1, -1, *x.shape[-2:])], 1)
-    return x.contiguous(memory_format=torch.channels_last)
+    constants = slices[:, None, None].expand(-1, *x.shape[-2:], -1)
+    return torch.cat([x.permute(0, 2, 3, 1), constants], -1).permute(0, 3, 1, 2)
 
 
 def from_half_resolution(output: Tensor, shape: torch.Size, open: bool) -> list[Tensor]:

@@ -15,6 +15,7 @@ from nbadmm_torch._admm import backend
 from nbadmm_torch._compiled import compiler
 from nbadmm_torch._compiled import updates as compiled_updates
 from nbadmm_torch._ops import updates as plain_updates
+from nbadmm_torch._ops.aitv import differences, differences_adjoint
 from tests.scenes import PSF, measured
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:torch.compile failed")]
@@ -106,6 +107,18 @@ def test_the_image_update_has_first_and_second_derivatives(monkeypatch, blurs):
     inputs = [(0.5 + torch.rand(shape, dtype=torch.float64)).requires_grad_() for shape in shapes]
     assert torch.autograd.gradcheck(update, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(update, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 5), (1, 2, 2), (2, 3, 1, 4)])
+def test_compiled_differences_wrap_around_short_axes(shape):
+    image = torch.rand(shape)
+    weights = (1.0,) * (len(shape) - 1)
+
+    def laplacian(image):
+        return differences_adjoint(differences(image, weights), weights)
+
+    expected = sum(2 * image - image.roll(1, axis) - image.roll(-1, axis) for axis in range(1, len(shape)))
+    torch.testing.assert_close(COMPILE(laplacian, backend="eager", fullgraph=True)(image), expected)
 
 
 def test_second_derivatives_equal_the_torch_paths(traced):

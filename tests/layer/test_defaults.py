@@ -49,6 +49,17 @@ def test_a_bright_unblurred_star_keeps_its_flux_and_its_peak(name):
     assert (image.max() / clean.max()).item() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize("tau", [None, 1e3], ids=["default", "flattening"])
+@pytest.mark.parametrize("name", ["aitv", "local"])
+@torch.no_grad()
+def test_a_star_does_not_pay_for_the_haze_that_smoothing_made_of_it(name, tau):
+    clean = torch.zeros(96, 96)
+    clean[40:53, 40:53] = 2500 * nb.gaussian_psf(13, 1.15)
+    counts = torch.poisson(clean)
+    image = nb.NBADMM(None, math.inf, regulariser=name, tau=tau)(counts)
+    assert (image[40:53, 40:53].sum() / counts.sum()).item() == pytest.approx(1, abs=0.07)
+
+
 @pytest.mark.parametrize("significance", [15, 50, 1000])
 @pytest.mark.parametrize("sky_given", [False, True])
 @pytest.mark.parametrize("name", ["plain", "general"])
