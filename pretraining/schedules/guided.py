@@ -45,7 +45,7 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
     def update_layer(finished: bool) -> None:
         layer.predictor = predictor().detach()
 
-    parts = [Part(convolutions, 4e-3, largest_gradient=2.0), Part(predictor, 1.5e-3, largest_gradient=30.0)]
+    parts = [Part(convolutions, 4e-3, largest_gradient=2.0), Part(predictor, 1e-3, largest_gradient=30.0)]
     return Training(parts, loss_at, update_layer)
 
 

@@ -79,7 +79,8 @@ def test_a_model_loads_on_another_instrument(tmp_path, learn):
 def test_a_layer_holds_learns_and_stores_its_optics(tmp_path, learn):
     optics = nb.OpticalPSF(na=1.2, wavelength=520, refractive_index=1.33, pixel_size=80, size=(15, 15))
     layer, counts = nb.NBADMM(optics, 10, learn=learn), measured()
-    torch.testing.assert_close(layer(counts), nb.NBADMM(optics().detach(), 10)(counts))
+    fixed = nb.NBADMM(optics().detach(), 10)  # Its flux step takes other FFTs, which round differently.
+    torch.testing.assert_close(layer(counts), fixed(counts), atol=1e-4, rtol=1e-5)
     optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
     before = layer.psf.detach()
     for _ in range(2):
