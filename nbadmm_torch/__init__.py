@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nbadmm_torch._moved import register_stand_ins
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 register_stand_ins()
 

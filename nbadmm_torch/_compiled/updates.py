@@ -1,5 +1,6 @@
 """The updates of `_ops.updates`, compiled. The FFTs run between the compiled parts, as they are."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,13 @@ from nbadmm_torch._ops.blur import transfer_gradient
 from nbadmm_torch._ops.eager import is_eager
 from nbadmm_torch._ops.updates import Stencil
 
+_rough_root: Callable[..., Tensor] = fused(plain.rough_root)
+_data: Callable[..., tuple[Tensor, Tensor]] = fused(plain.data, state=2)
 prior = fused(plain.prior, state=3)
 filtered = partial(filter_with_adjoint, plain.filtered)  # One product lies between its FFTs: nothing to fuse.
 
 
-def data(*inputs: Any, relaxation: float) -> tuple[Tensor, Tensor]:
+def data(*inputs: Tensor | None, relaxation: float) -> tuple[Tensor, Tensor]:
     """Return the target and the dual, as `_ops.updates.data` does.
 
     The root is most of the work. So in training it is found apart, and kept for the backward pass.
@@ -26,8 +29,8 @@ def data(*inputs: Any, relaxation: float) -> tuple[Tensor, Tensor]:
     start = None
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
         with torch.no_grad():
-            start = fused(plain.rough_root)(*inputs)
-    return fused(plain.data, state=2)(*inputs, relaxation, start)
+            start = _rough_root(*inputs)
+    return _data(*inputs, relaxation, start)
 
 
 def linear(

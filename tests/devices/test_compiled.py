@@ -69,7 +69,7 @@ LAYERS = {
     "local": lambda: nb.NBADMM(PSF, 10, iterations=7, regulariser="local"),
     "smooth": lambda: nb.NBADMM(PSF, 10, iterations=7, regulariser="smooth"),
     "points": lambda: nb.NBADMM(PSF, 10, iterations=7, regulariser="points"),
-    "general": lambda: nb.NBADMM.pretrained(PSF, 10, "general", iterations=7),
+    "general": lambda: nb.NBADMM.pretrained(PSF, 10, "general", iterations=11),
     "deep": lambda: nb.NBADMM.pretrained(PSF, 10, "deep"),
     "guided": lambda: nb.NBADMM(PSF, 10, iterations=3, adaptive=True),
     "checkpoint": lambda: nb.NBADMM(PSF, 10, iterations=3, checkpoint=True),

@@ -191,7 +191,7 @@ def test_the_fit_and_the_last_iterate_are_those_of_the_denoised_scene():
 
 
 def test_nothing_assumes_the_cpu():
-    layer = general(iterations=7, learn=LEARNED).to("meta")
+    layer = general(iterations=11, learn=LEARNED).to("meta")
     layer(torch.empty(2, 20, 20, device="meta")).sum().backward()
     assert all(parameter.grad.is_meta for parameter in layer.parameters())
 
