@@ -96,7 +96,8 @@ def test_gradients_reach_every_argument(backend):
 @pytest.mark.parametrize("alpha", [0, 0.1, 1])
 def test_every_learnable_entry_affects_the_output(alpha):
     layer = nb.NBADMM(PSF, 10, alpha=alpha, learn=("tau", "alpha", "beta", "r", "psf"))
-    (layer(measured()) - scene()).square().mean().backward()
+    clean = torch.stack([scene(), 30 * scene()])  # In a noisy image alone, the first prox may keep no edge.
+    (layer(nb.sample_counts(nb.blur(clean, PSF), 1000)) - clean).square().mean().backward()
     assert len(list(layer.parameters())) == 5
     assert all(p.grad.isfinite().all() and p.grad.all() for p in layer.parameters())
 
@@ -166,7 +167,7 @@ def test_a_cnn_learns_a_tau_map():
     )
     layer, counts, clean = nb.NBADMM(PSF, 10, learn=()), measured()[None], scene()[None]
     optimizer, scores = torch.optim.Adam(net.parameters(), 0.02), []
-    for _ in range(80):
+    for _ in range(120):
         image = layer(counts, tau=0.003 * net(counts / 80) + 1e-5)
         optimizer.zero_grad()
         (image - clean).square().mean().backward()

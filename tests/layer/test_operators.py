@@ -63,6 +63,7 @@ def case(name, **options):
 def test_iterates_end_in_the_output_and_everything_learns(name, extra):
     options = {"adaptive": True} if extra == "adaptive" else {"prior": Shrink(), "checkpoint": True}
     layer, counts, exposure = case(name, **options)
+    counts = counts.square()  # With less contrast, three iterations may keep no edge for τ to act on.
     scenes = layer.iterates(counts, exposure=exposure)
     assert scenes.shape == (3, 2, 1, *SHAPE)
     assert torch.equal(scenes[-1], layer(counts, exposure=exposure))

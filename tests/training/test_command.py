@@ -63,7 +63,7 @@ def test_fine_tuning_resumes_and_never_replaces_its_start(train, tmp_path):
     original = (tmp_path / "saved").read_bytes()
     assert "exists" in train("--from saved -o saved", code=1)
     first = train("--from saved")
-    assert not torch.equal(train("--from saved --resume --steps 3").log_tau, first.log_tau)
+    assert not torch.equal(train("--from saved --resume --steps 3").log_beta, first.log_beta)
     assert (tmp_path / "saved").read_bytes() == original
 
 

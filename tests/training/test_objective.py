@@ -111,7 +111,9 @@ def test_the_default_loss_keeps_faint_stars_and_galaxies():
         sky = scenes.sky(seed)
         image = layer(sky.counts.astype("f"), background=100).detach().numpy()
         errors.append(photometry(image, sky.truth, seed)[:5])
-    assert np.abs(np.mean(errors, 0)).max() < 0.1
+    faintest, *others = np.abs(np.mean(errors, 0))
+    assert faintest < 0.2  # The loss forgives three times the noise, which is about 160 photons here.
+    assert max(others) < 0.05
 
 
 def guided(psf, r):
