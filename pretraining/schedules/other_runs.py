@@ -18,7 +18,7 @@ from pretraining.scenes import Library
 from pretraining.schedules.loss import Judge
 from pretraining.stream import WIDE_LAYOUTS, batch_at
 
-BATCHES = 60  # For each run.
+BATCHES = 200  # For each run.
 _LOG_FACTORS = torch.arange(-1.2, 6.1, 1.2)  # On the schedule's τ.
 _CONVERGED = {"tol": 0.02, "iterations": 80}
 _OPTIONS: dict[str, dict[str, Any]] = {
