@@ -13,9 +13,7 @@ from pretraining.schedules.recipe import Balanced, Predictor, as_part_of_larger_
 from pretraining.stream import WIDE_LAYOUTS, batch_at
 from pretraining.trainer import Part, Training
 
-_LARGE_GRADIENT = (
-    1.0  # Summed over the logarithms of one image's map. Larger ones are scaled down to about this.
-)
+_LARGE_GRADIENT = 1.0  # For the logarithms of one image's map. Larger ones are scaled down to about this.
 
 
 def untrained(library: Library) -> NBADMM:

@@ -54,8 +54,8 @@ def test_a_dark_spot_or_lane_keeps_its_depth(rows, columns, depth):
 
 
 def test_a_start_a_continued_run_and_the_iterates_include_the_floor():
-    counts, layer = torch.poisson(nb.blur(star_on_a_sky(), PSF)).double(), general(iterations=12)
-    first = general(iterations=6)(counts, full_output=True)
-    torch.testing.assert_close(general(iterations=6)(counts, init=first), layer(counts))
+    counts, layer = torch.poisson(nb.blur(star_on_a_sky(), PSF)).double(), general(iterations=20)
+    first = general(iterations=10)(counts, full_output=True)
+    torch.testing.assert_close(general(iterations=10)(counts, init=first), layer(counts))
     for image in (*layer.iterates(counts), layer(counts, init=counts)):
         assert image[32:].mean().item() == pytest.approx(SKY, abs=NOISE)

@@ -61,7 +61,7 @@ class General(Regulariser):
 
     def get_extra_state(self) -> Tensor:
         """Return the length of the rounds that the networks were trained with, on planes."""
-        return next(self.network.parameters()).new_tensor([self.plane_period])
+        return torch.tensor([self.plane_period], dtype=torch.float32, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         if not state.is_meta:
