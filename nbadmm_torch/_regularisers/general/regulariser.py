@@ -11,6 +11,7 @@ scales the counts, by at most a few times the noise in a point's flux.
 from __future__ import annotations  # The compiler of torch 2.6 cannot trace those of inner functions.
 
 from collections.abc import Collection
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -61,7 +62,7 @@ class General(Regulariser):
 
     def get_extra_state(self) -> Tensor:
         """Return the length of the rounds that the networks were trained with, on planes."""
-        return torch.tensor([self.plane_period], dtype=torch.float32, device="cpu")
+        return cast("nn.Linear", self.network.layers[0]).bias.new_tensor([self.plane_period])
 
     def set_extra_state(self, state: Tensor) -> None:
         if not state.is_meta:
