@@ -76,7 +76,7 @@ def test_reconstructor_recovers_the_scene_in_its_own_units(name):
     image = NBADMMReconstructor(layer)(physics(X), physics)
     assert image.shape == X.shape
     inside = (..., slice(3, -3), slice(3, -3))
-    assert psnr(image[inside], X[inside]) > (23 if name in ("inpainting", "composed") else 34)
+    assert psnr(image[inside], X[inside]) > (23 if name in ("inpainting", "composed") else 35)
     assert (layer.boundary, layer.ndim) == ("open", None)
 
 

@@ -42,7 +42,7 @@ def test_a_flat_field_stays_flat_and_keeps_its_level(psf, level, r):
     image = deep(psf, r)(counts)
     assert abs(image.mean() - counts.mean()) < 0.02 * noise
     assert image.std() < 0.15 * noise
-    assert (image - level).abs().max() < 2 * noise
+    assert (image - level).abs().max() < (2 if psf is None else 1.5) * noise
 
 
 @BLURS

@@ -49,7 +49,7 @@ def test_a_hot_pixel_in_the_background_leaves_the_sky_alone(model, counted):
     counts, background, layer = torch.poisson(torch.full((96, 96), 4.0)), torch.ones(96, 96), layer_of(model)
     background[8, 8] = 1e5
     counts[8, 8] += 1e5 * counted
-    assert share_of_noise_left(layer(counts, background=background)) < 0.003
+    assert share_of_noise_left(layer(counts, background=background)) < (0.002 if model else 0.003)
 
 
 def test_tau_keeps_its_gradient_beside_a_bright_point():

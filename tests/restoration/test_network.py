@@ -65,7 +65,7 @@ def test_pure_noise_stays_flat(level, r, psf):
     error = (nb.restore(counts, psf, **POISSON | {"r": r}).image - counts.mean()) / counts.std()
     assert abs(error.mean()) < 0.03
     assert error.std() < 0.1
-    assert error.abs().max() < 1.5  # The raw frame reaches 4.
+    assert error.abs().max() < (1.5 if psf is None else 1)  # The raw frame reaches 4.
 
 
 @pytest.mark.parametrize("psf", [nb.gaussian_psf(11, 1.5), None])
