@@ -106,9 +106,10 @@ def summarise(layer: NBADMM, measurement: Measurement, block_side: int) -> tuple
         measurement = binning.bin_measurement(measurement, block_side)
     inliers = inlier_weights(measurement)
     statistics = compute_statistics(measurement, inliers)
-    predicts = layer.predictor is not None and measurement.operator is None
-    updates = stateless_updates_for(layer.backend, measurement.counts)
-    descriptors = describe(measurement, statistics, inliers, updates) if predicts else None
+    descriptors = None
+    if layer.predictor is not None and measurement.operator is None:
+        updates = stateless_updates_for(layer.backend, measurement.counts)
+        descriptors = describe(measurement, statistics, inliers, updates)
     sky = estimate_sky(measurement, statistics) if layer.regulariser.subtracts_sky else None
     return measurement, Summary(block_side, statistics, descriptors, sky)
 
