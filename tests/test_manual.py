@@ -1,5 +1,6 @@
 """The manual's code samples and the notebooks run."""
 
+import math
 import re
 import shlex
 import shutil
@@ -9,13 +10,14 @@ import nbformat
 import numpy as np
 import pytest
 import tifffile
+import torch
 from astropy.io import fits
 from nbclient import NotebookClient
 from typer.testing import CliRunner
 
 import nbadmm_torch as nb
 from nbadmm_torch._cli import app
-from tests.scenes import PSF, measured
+from tests.scenes import PSF, measured, psnr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,6 +59,24 @@ def test_samples(page, tmp_path, monkeypatch):
     for arguments in commands(page):
         result = CliRunner().invoke(app, shortened(arguments), catch_exceptions=False)
         assert result.exit_code == 0, result.output
+
+
+@pytest.mark.slow
+def test_the_first_example_on_real_frames(data):
+    """The untrained layer cleans photon counts and keeps their flux. Its loop harms no other cell."""
+    pairs = []
+    for path in sorted(data.glob("photon_counts/*.tif")):
+        series = torch.from_numpy(tifffile.imread(path).astype(np.float32))
+        pairs.append((series[0], series[1:].mean(0)))
+    (counts, clean), (other_counts, other_clean) = pairs
+    untrained = nb.NBADMM(None, math.inf)(other_counts)
+    assert psnr(untrained, other_clean) > psnr(other_counts, other_clean) + 3
+    assert untrained.sum().item() == pytest.approx(other_counts.sum().item(), rel=0.005)
+
+    example = blocks(ROOT / "README.md", "python")[0]
+    names = {"torch": torch, "nb": nb, "psf": None, "counts": counts, "clean": clean}
+    exec(example[example.index("layer = ") :].replace("r=10", "r=torch.inf"), names)
+    assert psnr(names["layer"](other_counts), other_clean) > psnr(untrained, other_clean) - 0.1
 
 
 def test_the_reference_has_a_docstring_for_everything_public():

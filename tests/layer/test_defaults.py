@@ -60,6 +60,19 @@ def test_a_star_does_not_pay_for_the_haze_that_smoothing_made_of_it(name, tau):
     assert (image[40:53, 40:53].sum() / counts.sum()).item() == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@torch.no_grad()
+def test_noise_over_a_given_sky_does_not_become_flux(seed):
+    """So low a τ leaves all the noise, and f ≥ 0 keeps its upward half."""
+    psf = nb.gaussian_psf(9, 0.9)
+    clean = torch.zeros(96, 96)
+    clean[48, 48] = 8e4
+    counts = torch.poisson(nb.blur(clean, psf) + 1700, torch.Generator().manual_seed(seed))
+    layer = nb.NBADMM(psf, math.inf, tau=3e-3, tol=0.01, iterations=100, keep_flux=True)
+    flux = layer(counts, background=1700).sum()
+    assert flux.item() == pytest.approx((counts - 1700).sum().item(), abs=3 * counts.sum().sqrt().item())
+
+
 @pytest.mark.parametrize("significance", [15, 50, 1000])
 @pytest.mark.parametrize("sky_given", [False, True])
 @pytest.mark.parametrize("name", ["plain", "general"])
