@@ -9,11 +9,11 @@ from torch import Tensor
 from pretraining.chance import chance, log_uniform, one_of, uniform
 from pretraining.scenes import Library, Shape, random_field, softened, splatted, unit
 
-_PLANES = {"photo": 28, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 10}
+_PLANES = {"photo": 35, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 10}
 _PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
-_PLANES |= {"shadows": 10, "texture": 8, "ridges": 5}
+_PLANES |= {"shadows": 10, "texture": 8, "ridges": 5, "puncta": 12}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
-_VOLUMES |= {"layers": 20, "cloud": 4, "flat": 1, "shadows": 6, "texture": 6, "ridges": 5}
+_VOLUMES |= {"layers": 20, "cloud": 4, "flat": 1, "shadows": 6, "texture": 6, "ridges": 8, "puncta": 12}
 
 
 def specimen(library: Library, shape: Shape, thick: bool) -> tuple[str, Tensor]:
@@ -34,6 +34,8 @@ def specimen(library: Library, shape: Shape, thick: bool) -> tuple[str, Tensor]:
         return kind, texture(shape)
     elif kind == "ridges":
         return kind, ridges(shape)
+    elif kind == "puncta":
+        return kind, puncta(shape)
     elif kind == "layers":
         scene = layers(library, shape)
     elif kind == "cloud":
@@ -71,6 +73,16 @@ def ridges(shape: Shape) -> Tensor:
     field = random_field(shape, scale, axial=uniform(0.5, 1)) - uniform(-0.7, 0.7)
     thickness = log_uniform(0.6, 2.5) / scale
     return unit((-(field / thickness).square().clamp(max=30)).exp())
+
+
+def puncta(shape: Shape) -> Tensor:
+    """Return smooth spots on darkness, from barely resolved to several pixels wide."""
+    is_plane = len(shape) == 2
+    width = log_uniform(0.7, 3.5 if is_plane else 2.2)
+    count = 1 + int(math.prod(shape) * log_uniform(3e-3, 6e-2) / (2 * width) ** len(shape))
+    places = torch.rand(count, len(shape)) * (torch.tensor(shape) - 1)
+    brightness = log_uniform(1.5, 30) ** -torch.rand(count)
+    return unit(softened(splatted(places, brightness, shape), width, axial=uniform(0.4, 1)))
 
 
 def vesicles(shape: Shape) -> Tensor:
@@ -151,7 +163,7 @@ def stars(shape: Shape, fluxes: Tensor, widths: Tensor, separation: float = 3.0)
     pairs = len(fluxes) // 4 * chance(0.8)
     directions = torch.nn.functional.normalize(torch.randn(pairs, len(shape)))
     places[:pairs] = places[len(fluxes) - pairs :] + directions * separation * (0.7 + torch.rand(pairs, 1))
-    places = places.round() if chance(0.3) else places
+    places = places.round() if chance(0.4) else places
     offsets = [torch.arange(n) - places[:, axis, None] for axis, n in enumerate(shape)]
     spread = []
     for x, n in zip(offsets, shape, strict=True):

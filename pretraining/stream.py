@@ -18,6 +18,8 @@ from pretraining.instruments import any_mask, correlated
 from pretraining.scenes import Library, Shape, random_field, softened
 
 _WRONG_PSFS = 0.55  # The share of planes and compact volumes whose given PSF is wrong.
+# The shares of each subject, in planes and in volumes.
+_SUBJECTS = {2: {"specimen": 66, "sky": 22, "beads": 12}, 3: {"specimen": 82, "sky": 7, "beads": 11}}
 
 
 class Layout(NamedTuple):
@@ -45,7 +47,7 @@ VOLUMES = {
     Layout(1, (20, 28, 44), (21, 41, 41)): 8,
     Layout(1, (28, 36, 44), (39, 41, 41)): 7,
     Layout(1, (36, 48, 48), (79, 101, 101), "periodic"): 12,
-    Layout(2, (14, 26, 34), (15, 15, 15), diffraction=False): 22,
+    Layout(2, (14, 26, 34), (15, 15, 15), diffraction=False): 28,
     Layout(3, (16, 32, 32), (1, 1, 1), "periodic"): 6,
 }
 # For the schedules, which run under a PSF of any width without binning, and mostly on open volumes.
@@ -53,8 +55,8 @@ WIDE_LAYOUTS = {
     Layout(6, (60, 76), (21, 21), hot_pixels=0.1): 34,
     Layout(5, (66, 66), (31, 31), hot_pixels=0.1): 14,
     Layout(6, (72, 88), (1, 1), hot_pixels=0.1): 14,
-    Layout(4, (90, 90), (51, 51), zoom=2.1): 13,
-    Layout(3, (112, 112), (81, 81), zoom=3.6): 7,
+    Layout(4, (90, 90), (51, 51), zoom=2.1): 14,
+    Layout(3, (112, 112), (81, 81), zoom=3.6): 11,
     Layout(1, (20, 36, 48), (13, 25, 25)): 4,
     Layout(1, (28, 40, 44), (21, 41, 41)): 3,
     Layout(1, (18, 34, 34), (15, 15, 15), diffraction=False): 11,
@@ -135,8 +137,11 @@ def _frame(
     shape = tuple(size + 2 * width for size, width in zip(frame, rim, strict=True))
     inner = tuple(slice(width, width + size) for size, width in zip(frame, rim, strict=True))
 
-    if chance(0.26 if len(frame) == 2 else 0.1):
+    subject = one_of(_SUBJECTS[len(frame)])
+    if subject == "sky":
         scene = _sky(shape, _sharpness(psf))
+    elif subject == "beads":
+        scene = _beads(shape, psf)
     else:
         scene = _specimen(library, layout, shape, psf, inner)
     is_sky = scene.is_blank and len(scene.fluxes) > 0
@@ -238,8 +243,8 @@ def _points(scene: Scene, layout: Layout, psf: Tensor, believed: Tensor) -> tupl
     # Under a PSF wider than believed, a point looks like a spot of this squared width, in PSFs.
     broadening = max((_sharpness(believed) / sharpness) ** (4 / ndim) - 1, 0.0)
     psf_width = 0.28 * sharpness ** (-2 / ndim)
-    widths = psf_width * (2.5 / significance + broadening).sqrt()
-    widths = widths.minimum(layout.zoom * (7 / significance).clamp(0.65, 1.5))
+    widths = psf_width * (1 / significance + broadening).sqrt()
+    widths = widths.minimum(layout.zoom * (4 / significance).clamp(0.4, 1.0))
     return specimens.stars(shape, fluxes, widths, 2 * psf_width)
 
 
@@ -280,9 +285,21 @@ def _levels(photograph: bool) -> tuple[float, float, float]:
     return peak, background, log_uniform(5, 1000)
 
 
+def _beads(shape: Shape, psf: Tensor) -> Scene:
+    """Return one bright point or a few, on darkness or on even light, which may be given."""
+    peak = log_uniform(3, 6e4)
+    count = 1 if chance(0.5) else int(log_uniform(2, 40))
+    brightness = log_uniform(1.5, 500) ** -torch.rand(count)
+    fluxes = brightness / brightness.max() * peak * psf.sum() / psf.max()
+    level = peak * log_uniform(2e-4, 0.5) * chance(0.65)
+    given = level * chance(0.5)
+    r = math.inf if chance(0.75) else log_uniform(1.5, 1000)
+    return Scene(torch.full(shape, level - given), fluxes, given, r)
+
+
 def _sky(shape: Shape, sharpness: float) -> Scene:
     """Return stars on an even sky, which may be given as the background. Some skies have galaxies."""
-    level = log_uniform(3, 1e4) if chance(0.62) else log_uniform(0.001, 3) * chance(0.6)
+    level = log_uniform(3, 1e4) if chance(0.55) else log_uniform(0.003, 3) * chance(0.65)
     r = math.inf if chance(0.82) else max(level, 1) * log_uniform(0.2, 30)
     noise = math.sqrt(level * (1 + level / r) + sharpness)
     count = int(log_uniform(1, 70)) if chance(0.75) else 1

@@ -1,4 +1,4 @@
-"""The guided model: the guide's map of τ, trained together with the model's own copy of the predictor."""
+"""The guided model: its guide, trained together with the model's own copy of the predictor."""
 
 import math
 
@@ -9,7 +9,7 @@ from nbadmm_torch._layer.layer import NBADMM
 from nbadmm_torch._measurement.measurement import per_image
 from nbadmm_torch._regularisers.guided import Guide, Guided
 from pretraining.scenes import Library
-from pretraining.schedules.recipe import Balanced, Predictor, as_part_of_larger_sky, batch_loss
+from pretraining.schedules.recipe import Balanced, Predictor, as_part_of_larger_sky, batch_loss, bound_rows
 from pretraining.stream import WIDE_LAYOUTS, batch_at
 from pretraining.trainer import Part, Training
 
@@ -18,7 +18,7 @@ _LARGE_GRADIENT = 1.0  # For the logarithms of one image's map. Larger ones are 
 
 def untrained(library: Library) -> NBADMM:
     guide = Guide(10)
-    with torch.no_grad():  # The predictor sets the schedule. The guide's own offsets are left to fine-tuning.
+    with torch.no_grad():  # It starts with the predictor's schedule.
         for parameter in guide.offsets.parameters():
             parameter.zero_()
     return NBADMM(None, math.inf, regulariser=Guided(Balanced(), guide, 10), learn=(), validate=False)
@@ -26,12 +26,17 @@ def untrained(library: Library) -> NBADMM:
 
 def training(layer: NBADMM, library: Library, seed: int) -> Training:
     predictor = Predictor(layer)
-    convolutions = layer.get_submodule("regulariser.guide.convolutions").requires_grad_()
+    guide = layer.get_submodule("regulariser.guide").requires_grad_()
+    convolutions, *perceptron = map(guide.get_submodule, ("convolutions", "hidden", "offsets"))
 
     def balance(_: nn.Module, __: object, factors: Tensor) -> None:
         factors.register_hook(lambda gradient: _bounded(gradient, factors.detach()))
 
-    layer.get_submodule("regulariser.guide").register_forward_hook(balance)
+    def balance_offsets(_: nn.Module, __: object, offsets: Tensor) -> None:
+        offsets.register_hook(bound_rows)
+
+    guide.register_forward_hook(balance)
+    perceptron[-1].register_forward_hook(balance_offsets)
 
     def loss_at(step: int) -> Tensor:
         layer.predictor = predictor()
@@ -43,7 +48,11 @@ def training(layer: NBADMM, library: Library, seed: int) -> Training:
     def update_layer(finished: bool) -> None:
         layer.predictor = predictor().detach()
 
-    parts = [Part(convolutions, 4e-3, largest_gradient=2.0), Part(predictor, 1e-3, largest_gradient=30.0)]
+    parts = [
+        Part(convolutions, 4e-3, largest_gradient=2.0),
+        Part(nn.ModuleList(perceptron), 4e-3, largest_gradient=30.0),
+        Part(predictor, 1e-3, largest_gradient=30.0),
+    ]
     return Training(parts, loss_at, update_layer)
 
 

@@ -13,8 +13,8 @@ from pretraining.stream import Batch
 _LEAST_ERROR = 0.003  # Of the noise's variance. Without it, blank scenes would count without bound.
 _HARM_WEIGHT = 1.5  # Of the log error beyond that of the counts themselves.
 _PHOTOMETRY_WEIGHT = 0.3  # Of the general model's loss, which sees flux, rings and a mottled sky.
-_STAR_FLUX_WEIGHT = 0.7  # Of the mean error in the flux of stars,
-_STAR_FLUX_ERROR = 0.04  # in units of this share.
+_STAR_FLUX_WEIGHT = 0.8  # Of the mean error in the flux of stars,
+_STAR_FLUX_ERROR = 0.035  # in units of this share.
 
 
 class Judge:

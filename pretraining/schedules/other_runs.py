@@ -19,7 +19,7 @@ from pretraining.schedules.loss import Judge
 from pretraining.stream import WIDE_LAYOUTS, batch_at
 
 BATCHES = 200  # For each run.
-_LOG_FACTORS = torch.arange(-1.2, 6.1, 1.2)  # On the schedule's τ.
+_LOG_FACTORS = torch.arange(-2.0, 6.1, 1.15)  # On the schedule's τ.
 _CONVERGED = {"tol": 0.02, "iterations": 80}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "aitv converged": _CONVERGED,

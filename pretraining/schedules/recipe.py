@@ -64,6 +64,12 @@ def _balance(log_tau_excess: Tensor, gradient: Tensor) -> Tensor:
     """Return the gradient of each image's row, bounded, and with the spring's pull on τ."""
     gradient = gradient.nan_to_num(0, 0, 0)
     gradient[:, 0] += _TAU_SPRING * log_tau_excess.nan_to_num(0, 0, 0).clamp(-5, 5) / len(gradient)
+    return bound_rows(gradient)
+
+
+def bound_rows(gradient: Tensor) -> Tensor:
+    """Return a gradient of shape (batch, numbers), such that no image can drown the others."""
+    gradient = gradient.nan_to_num(0, 0, 0)
     return gradient / (1 + gradient.norm(dim=1, keepdim=True) * len(gradient) / _LARGE_GRADIENT)
 
 
