@@ -206,7 +206,7 @@ def _specimen(library: Library, layout: Layout, shape: Shape, psf: Tensor, inner
     if zoom > 1:
         light = functional.interpolate(light[None, None], shape, mode="bicubic")[0, 0].relu()
     peak, background, r = _levels(kind == "photo")
-    speckled = max(layout.window) == 1 and chance(0.3)
+    speckled = max(layout.window) == 1 and chance(0.42)
     if speckled:
         light = light + log_uniform(0.02, 0.5)
         peak = log_uniform(300, 3e4)

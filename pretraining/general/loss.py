@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from nbadmm_torch._measurement.measurement import per_image
 from pretraining.scenes import softened
 from pretraining.stream import Truth
 
@@ -17,6 +18,7 @@ _APERTURES = {2: ((2.0, 0.25), (5.0, 0.2)), 3: ((2.5, 0.08), (6.0, 0.08))}
 _STARRY_WEIGHT = 0.35  # Of the squared error beside a point source, which says little of the rest.
 _STARRY_FLUX = 2.0  # How many times more the apertures count there.
 _SOURCE_WEIGHT = 12.0  # How many times more an error counts on a source, so that its flux is not shrunk.
+_SKY_SOURCE_WEIGHT = 26.0  # The same on a sky, where faint sources are what is measured.
 _LINEAR_RANGE = 15.0  # Of the asinh stretch, in units of the sky's noise.
 
 
@@ -59,7 +61,8 @@ def _flux_loss(error: Tensor, variance: Tensor, truth: Truth, width: float) -> T
     noise = (softened(variance, width, ndim) / area + area**-2 + (0.003 * near).square()).sqrt()
     significance, misfit = (near - far).relu() / noise, softened(error, width, ndim) / noise
     source = (significance / 2.5).clamp(max=1).square()
-    scatter = _mean((1 + _SOURCE_WEIGHT * source) * 4 * (misfit / 2).square().log1p())
+    source_weight = per_image(torch.where(truth.is_sky, _SKY_SOURCE_WEIGHT, _SOURCE_WEIGHT), source)
+    scatter = _mean((1 + source_weight * source) * 4 * (misfit / 2).square().log1p())
     # A weighted regression of the errors on the fluxes, for sources from about 10σ to 50σ. Fainter ones
     # would teach the model to brighten the noise.
     weights = significance**3 / (100 + significance.square()) / (1 + (significance / 50).square())
