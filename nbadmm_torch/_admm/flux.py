@@ -23,7 +23,8 @@ from nbadmm_torch._ops.adjoint import Filtered
 _LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred by the PSF.
 _GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
 _SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
-_LARGEST_CHANGE = 2.0  # Times the smoothed noise. The common factor moves no place by more.
+_LARGEST_CHANGE = 2.0  # Times the smoothed noise. The common factor moves no place by more,
+_LARGEST_LOSS = 0.3  # and takes no more than this from a place whose gate is open.
 _UNSUPPORTED = 2.0  # Where there is no count, the ratio stays below the inverse of this.
 _TINY = 1e-6  # Counts.
 _PIXEL_GATE = 4.5  # Standard deviations by which one unblurred count may differ from the scene.
@@ -100,8 +101,11 @@ def _corrections(
     weight = (light + _TINY) / (expected + _TINY)
     gain = per_image(sum_per_image(held_back * weight) / (sum_per_image(light * weight) + 1), light)
     # A source is measured far better than that factor, and must not pay for a misfit elsewhere.
+    # Least of all does it pay for a surplus, since smoothing takes light from sources and gives them none.
     significance = light / noise
-    gain = gain / (gain.abs() / _LARGEST_CHANGE * significance).clamp(min=1.0)
+    largest_loss = _LARGEST_LOSS + (_LARGEST_CHANGE - _LARGEST_LOSS) * held_share
+    largest_change = torch.where(gain < 0, largest_loss, _LARGEST_CHANGE)
+    gain = gain / (gain.abs() / largest_change * significance).clamp(min=1.0)
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
     haze = held_share / (1 + significance)
     surplus = sum_per_image(gain * light) - sum_per_image(held_back)

@@ -73,6 +73,19 @@ def test_noise_over_a_given_sky_does_not_become_flux(seed):
     assert flux.item() == pytest.approx((counts - 1700).sum().item(), abs=3 * counts.sum().sqrt().item())
 
 
+@pytest.mark.parametrize("seed", range(3))
+@torch.no_grad()
+def test_stars_do_not_pay_for_that_haze(seed):
+    psf = nb.gaussian_psf(9, 1.2)
+    clean = torch.zeros(96, 96)
+    clean[12::24, 12::24] = 1500
+    counts = torch.poisson(nb.blur(clean, psf) + 150, torch.Generator().manual_seed(seed))
+    layer = nb.NBADMM(psf, math.inf, tau=3e-3, tol=0.01, iterations=100, keep_flux=True)
+    near_stars = nb.blur(clean, torch.ones(7, 7), boundary="periodic") > 1
+    flux = layer(counts, background=150)[near_stars].sum()
+    assert (flux / (counts - 150)[near_stars].sum()).item() == pytest.approx(1, abs=0.03)
+
+
 @pytest.mark.parametrize("significance", [15, 50, 1000])
 @pytest.mark.parametrize("sky_given", [False, True])
 @pytest.mark.parametrize("name", ["plain", "general"])
