@@ -9,7 +9,7 @@ from torch import Tensor
 from pretraining.chance import chance, log_uniform, one_of, uniform
 from pretraining.scenes import Library, Shape, random_field, softened, splatted, unit
 
-_PLANES = {"photo": 35, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 10}
+_PLANES = {"photo": 50, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 10}
 _PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
 _PLANES |= {"shadows": 10, "texture": 8, "ridges": 5, "puncta": 12}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
