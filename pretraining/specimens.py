@@ -11,7 +11,7 @@ from pretraining.scenes import Library, Shape, random_field, softened, splatted,
 
 _PLANES = {"photo": 50, "leaves": 4, "fluo": 13, "em": 3, "astro": 4, "brightfield": 1, "flat": 10}
 _PLANES |= {"filaments": 3, "fibres": 8, "spots": 3, "vesicles": 9, "blobs": 4, "bodies": 9, "shapes": 4}
-_PLANES |= {"shadows": 10, "texture": 8, "ridges": 5, "puncta": 12}
+_PLANES |= {"shadows": 10, "texture": 8, "ridges": 5, "puncta": 20}
 _VOLUMES = {"filaments": 4, "fibres": 20, "spots": 3, "vesicles": 19, "blobs": 6, "bodies": 24}
 _VOLUMES |= {"layers": 20, "cloud": 4, "flat": 1, "shadows": 6, "texture": 6, "ridges": 8, "puncta": 12}
 
@@ -83,6 +83,15 @@ def puncta(shape: Shape) -> Tensor:
     places = torch.rand(count, len(shape)) * (torch.tensor(shape) - 1)
     brightness = log_uniform(1.5, 30) ** -torch.rand(count)
     return unit(softened(splatted(places, brightness, shape), width, axial=uniform(0.4, 1)))
+
+
+def with_scatterers(light: Tensor) -> Tensor:
+    """Return a plane as radar sees it: with a fine grain, and with bright points that come in clusters."""
+    shape = tuple(light.shape)
+    grain = uniform(0, 0.35) * random_field(shape, log_uniform(0.5, 1.5))
+    density = log_uniform(0.003, 0.06) * (uniform(0, 1.5) * random_field(shape, log_uniform(3, 12))).exp()
+    points = (torch.rand(shape) < density) * (uniform(0.4, 1) * torch.randn(shape)).exp()
+    return light * grain.exp() + log_uniform(2, 12) * light.mean() * softened(points, uniform(0.4, 0.9))
 
 
 def vesicles(shape: Shape) -> Tensor:

@@ -209,6 +209,8 @@ def _specimen(library: Library, layout: Layout, shape: Shape, psf: Tensor, inner
     speckled = max(layout.window) == 1 and chance(0.42)
     if speckled:
         light = light + log_uniform(0.02, 0.5)
+        if chance(0.6):
+            light = specimens.with_scatterers(light)
         peak = log_uniform(300, 3e4)
         background = 0.0
         r = log_uniform(2, 30)
@@ -308,7 +310,10 @@ def _sky(shape: Shape, sharpness: float) -> Scene:
         count = int(log_uniform(6, 40))
         brightest = log_uniform(5, 40)
     significance = 3 * (brightest / 3) ** (torch.rand(count) ** uniform(0.7, 2.5))
-    significance[-1] = brightest
+    if level > 3 and chance(0.3):  # Stars that are all alike, as beads or single molecules are.
+        significance = log_uniform(10, 300) * (1 + uniform(0, 0.5) * torch.rand(count))
+    else:
+        significance[-1] = brightest
     significance[: count // 4] = significance[count - count // 4 :] * uniform(0.6, 1)  # These may form pairs.
     light = specimens.galaxies(shape, noise) if len(shape) == 2 and chance(0.4) else torch.zeros(shape)
     if chance(0.25):  # A nebula, or a sky that is not level.
