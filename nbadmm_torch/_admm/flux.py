@@ -23,8 +23,8 @@ from nbadmm_torch._ops.adjoint import Filtered
 _LEAST_WIDTH = 1.5  # In detector pixels. The window is this Gaussian, blurred by the PSF.
 _GATE = 3.0  # Standard deviations of the smoothed noise, at which the gate is half open.
 _SEED_LIGHT = 0.3  # Of the smoothed noise. It is added to f, so that a source which was erased can return.
-_LARGEST_CHANGE = 2.0  # Times the smoothed noise. The common factor moves no place by more,
-_LARGEST_LOSS = 0.3  # and takes no more than this from a place whose gate is open.
+_LARGEST_CHANGE = 2.0  # Times the smoothed noise. The common factor moves no place by more.
+_LARGEST_LOSS = 0.003  # The share of its light that this factor may take from a place whose gate is open.
 _UNSUPPORTED = 2.0  # Where there is no count, the ratio stays below the inverse of this.
 _TINY = 1e-6  # Counts.
 _PIXEL_GATE = 4.5  # Standard deviations by which one unblurred count may differ from the scene.
@@ -64,7 +64,9 @@ def restore_flux(
 
     views = light[0].numel() // scene[0].numel()
     share = grid.filter_norm(window.square()).square() * per_image(views * correlation_area, light)
-    ratio, seed, gain = updates.fused(_corrections)(missing, light, contrast, informative, likelihood, share)
+    ratio, seed, gain = updates.fused(_corrections)(
+        missing, light, contrast, informative, likelihood, share, sky is not None
+    )
     (ratio,) = filtered(ratio, grid, window if otf is None else window * otf.conj())
     scaled = torch.addcmul(scene, scene, model.to_scene(gain))
     scene = torch.addcmul(scaled, scene.relu() + model.to_scene(seed), model.to_scene(ratio))
@@ -78,11 +80,13 @@ def _corrections(
     informative: Tensor,
     likelihood: Likelihood,
     share: Tensor,
+    above_sky: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gated ratio, the seed light that it also acts on, and the gain that returns the rest.
 
     The first three arguments are the residual, the fit and its detail under the window. That averages
-    1/`share` independent counts, and its noise is at least that of one photon.
+    1/`share` independent counts, and its noise is at least that of one photon. If the fit is only what lies
+    `above_sky`, a surplus may come from the estimate of that sky, which every place shares.
     """
     light = light.relu()
     contrast = likelihood.times_exposure(contrast)
@@ -101,11 +105,10 @@ def _corrections(
     weight = (light + _TINY) / (expected + _TINY)
     gain = per_image(sum_per_image(held_back * weight) / (sum_per_image(light * weight) + 1), light)
     # A source is measured far better than that factor, and must not pay for a misfit elsewhere.
-    # Least of all does it pay for a surplus, since smoothing takes light from sources and gives them none.
     significance = light / noise
-    largest_loss = _LARGEST_LOSS + (_LARGEST_CHANGE - _LARGEST_LOSS) * held_share
-    largest_change = torch.where(gain < 0, largest_loss, _LARGEST_CHANGE)
-    gain = gain / (gain.abs() / largest_change * significance).clamp(min=1.0)
+    gain = gain / (gain.abs() / _LARGEST_CHANGE * significance).clamp(min=1.0)
+    if not above_sky:  # Smoothing takes light from sources and gives them none, so a surplus is not theirs.
+        gain = torch.maximum(gain, gain * held_share - _LARGEST_LOSS)
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
     haze = held_share / (1 + significance)
     surplus = sum_per_image(gain * light) - sum_per_image(held_back)

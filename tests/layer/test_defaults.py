@@ -90,9 +90,7 @@ def test_stars_do_not_pay_for_that_haze(seed):
 @pytest.mark.parametrize("sky_given", [False, True])
 @pytest.mark.parametrize("name", ["plain", "general"])
 @torch.no_grad()
-def test_planted_stars_keep_their_flux(name, significance, sky_given, request):
-    if (name, significance, sky_given) == ("plain", 15, True):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="these keep less, as docs/peers.md says"))
+def test_planted_stars_keep_their_flux(name, significance, sky_given):
     counts, psf, places, flux = planted_stars(significance, np.random.default_rng(0))
     image = BUILDERS[name](psf, math.inf)(counts, background=PLANTED_SKY if sky_given else None).numpy()
     assert np.mean([aperture_flux(image, *place) for place in places]) / flux == pytest.approx(1, abs=0.05)
