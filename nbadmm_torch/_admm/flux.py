@@ -112,7 +112,7 @@ def _corrections(
     # Over a background, f ≥ 0 keeps upward noise as a haze. Any surplus that is left comes out of that.
     haze = held_share / (1 + significance)
     surplus = sum_per_image(gain * light) - sum_per_image(held_back)
-    cleared_share = (surplus / (sum_per_image(light * haze) + 1)).clamp(0, _GATE)
+    cleared_share = (surplus / (sum_per_image(light * haze) + 1)).clamp(0.0, _GATE)
     return ratio, seed, torch.addcmul(gain, per_image(-cleared_share, haze), haze)
 
 

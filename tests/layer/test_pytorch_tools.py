@@ -113,8 +113,8 @@ def test_onnx(options, counts, tmp_path):
     layer = nb.NBADMM(**options, iterations=2).eval()
     torch.onnx.export(layer, (counts,), tmp_path / "layer.onnx", dynamo=True)
     session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
-    (image,) = session.run(None, {"counts": 3 * counts.numpy()})
-    torch.testing.assert_close(torch.from_numpy(image), layer(3 * counts), **CLOSE)
+    (image,) = session.run(None, {"counts": 2 * counts.numpy()})
+    torch.testing.assert_close(torch.from_numpy(image), layer(2 * counts), **CLOSE)
 
 
 def test_vmap_grad_and_jvp(layer, counts):

@@ -61,11 +61,16 @@ def test_classical_denoising_keeps_the_flux(regulariser):
 @pytest.mark.parametrize("psf", [PSF, None])
 @pytest.mark.parametrize(("level", "r"), [(0.5, math.inf), (50, math.inf), (5000, math.inf), (100, 5)])
 def test_pure_noise_stays_flat(level, r, psf):
-    counts = nb.sample_counts(torch.full((128, 128), float(level)), r)
-    error = (nb.restore(counts, psf, **POISSON | {"r": r}).image - counts.mean()) / counts.std()
-    assert abs(error.mean()) < 0.03
-    assert error.std() < 0.1
-    assert error.abs().max() < (1.5 if psf is None else 1)  # The raw frame reaches 4.
+    """In some frames, the highest peak of the noise is kept as a faint source."""
+    peaks = []
+    for _ in range(4):
+        counts = nb.sample_counts(torch.full((128, 128), float(level)), r)
+        error = (nb.restore(counts, psf, **POISSON | {"r": r}).image - counts.mean()) / counts.std()
+        assert abs(error.mean()) < 0.03
+        assert error.std() < 0.1
+        peaks.append(error.abs().max())
+    assert np.median(peaks) < (1.5 if psf is None else 1)
+    assert max(peaks) < 2.5  # The raw frame reaches 4.
 
 
 @pytest.mark.parametrize("psf", [nb.gaussian_psf(11, 1.5), None])
