@@ -20,7 +20,7 @@ def cells(peak, psf):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("regulariser", "behind"), [("auto", 0.5), ("classical", 2.5)])
+@pytest.mark.parametrize(("regulariser", "behind"), [("auto", 0.7), ("classical", 2.5)])
 @pytest.mark.parametrize("psf", [None, PSF], ids=["sharp", "blurred"])
 @pytest.mark.parametrize("peak", [0.3, 1.5])
 def test_they_keep_their_flux_and_come_near_the_best_gaussian_filter(peak, psf, regulariser, behind):

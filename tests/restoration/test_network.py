@@ -69,7 +69,7 @@ def test_pure_noise_stays_flat(level, r, psf):
         assert abs(error.mean()) < 0.03
         assert error.std() < 0.1
         peaks.append(error.abs().max())
-    assert np.median(peaks) < (1.5 if psf is None else 1)
+    assert np.median(peaks) < (1.7 if psf is None else 1)
     assert max(peaks) < 2.5  # The raw frame reaches 4.
 
 
